@@ -15,12 +15,12 @@ from scipy.signal import decimate
 
 from pecos_stream.chain import Context
 from pecos_stream.consoles import Layout
-from pecos_stream.consoles.layout import Plan
-from pecos_stream.consoles.windows import MARCOS_CIC, Cutter, header_xml
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.reader import parse_header
 from pecos_stream.mrd.readout import Scan
 from pecos_stream.serve.client import run_scan
-from pecos_stream.serve.zmq_keys import make_keys
+from pecos_stream.serve.zmq.keys import make_keys
+from pecos_stream.sources.layout import Plan
+from pecos_stream.sources.windows import MARCOS_CIC, Cutter, header_xml
 
 ZMQ = "--zmq", "tcp://127.0.0.1:*"
 PLAN = Plan(Layout(matrix=(120, 120, 30), fov_mm=(200, 200, 150), dwell_us=5.0, oversampling=6, padding=10))

@@ -24,7 +24,7 @@ with atheris.instrument_imports(include=["pecos_stream", "pecos_gadgets", "tomll
     from pecos_stream.errors import PecosError
     from pecos_stream.limits import Limits
     from pecos_stream.mrd import wire
-    from pecos_stream.mrd.header_reader import parse_header
+    from pecos_stream.mrd.header.reader import parse_header
     from pecos_stream.mrd.image import Image, ImageHead
     from pecos_stream.mrd.readout import Readout, ReadoutHead
     from pecos_stream.serve.answers import check_header

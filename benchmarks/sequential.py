@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pecos_stream.recon.grid import Grid
-from pecos_stream.recon.sequential import estimate_seconds, sequential_art, warm
+from pecos_stream.recon.model.grid import Grid
+from pecos_stream.recon.solvers.sequential import estimate_seconds, sequential_art, warm
 
 N, MATRIX, OVERSAMPLING, ROUNDS = 120, 55, 12, 7
 GRID = Grid((1, N, N), (1, N, N))

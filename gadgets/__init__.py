@@ -1,3 +1,3 @@
-"""The built-in gadgets, one a file."""
+"""The built-in gadgets, each a file, or a package with its private parts."""
 
 __all__: list[str] = []

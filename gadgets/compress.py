@@ -6,7 +6,7 @@ from dataclasses import replace
 from pydantic import Field, PositiveInt
 
 from pecos_stream.chain import Frame, GadgetSettings, gadget
-from pecos_stream.recon.compression import FEWEST, principal_coils
+from pecos_stream.recon.corrections.compression import FEWEST, principal_coils
 
 
 class Settings(GadgetSettings):

@@ -8,12 +8,12 @@ import numpy as np
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
+from pecos_stream.chain.readouts import LAST, REVERSE, encoding_of, size_bytes
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, calibration_only
 from pecos_stream.recon.arrays import Complex, Real
-from pecos_stream.recon.epi import Mismatch, from_navigators, from_neighbours
+from pecos_stream.recon.corrections.epi import Mismatch, from_navigators, from_neighbours
 
-from ._kinds import LAST, REVERSE, encoding_of, size_bytes
-from ._readout_axis import Delayed, ReadoutAxis, conventional_epi
+from .locate.readout_axis import Delayed, ReadoutAxis, conventional_epi
 
 _PHASE_CORRECTION, _NAVIGATOR = int(Flag.PHASE_CORRECTION), int(Flag.NAVIGATOR)
 _OF_INTEREST = _PHASE_CORRECTION | _NAVIGATOR | REVERSE

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pecos_stream.chain import Context, Frame, GadgetSettings, gadget
-from pecos_stream.recon.extent import holding_object
+from pecos_stream.recon.maps.extent import holding_object
 
 
 class Settings(GadgetSettings):

@@ -6,8 +6,9 @@ from functools import partial
 
 from pecos_stream.chain import Context, Frame, GadgetSettings, Reconstruction, gadget
 from pecos_stream.recon.arrays import Progress
-from pecos_stream.recon.maps import absorb
-from pecos_stream.recon.problem import Samplings, conventional, pose
+from pecos_stream.recon.maps.coils import absorb
+from pecos_stream.recon.model.problem import conventional, pose
+from pecos_stream.recon.model.sampling import Samplings
 
 
 class Settings(GadgetSettings):

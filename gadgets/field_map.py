@@ -18,9 +18,10 @@ from pecos_stream.errors import PecosError
 from pecos_stream.mrd.geometry import is_orthonormal, orthonormal
 from pecos_stream.mrd.image import Attributes
 from pecos_stream.recon.arrays import Array, Real
-from pecos_stream.recon.field import coherence
-from pecos_stream.recon.kspace import KSpace
-from pecos_stream.recon.problem import Samplings, pose
+from pecos_stream.recon.model.field import coherence
+from pecos_stream.recon.model.kspace import KSpace
+from pecos_stream.recon.model.problem import pose
+from pecos_stream.recon.model.sampling import Samplings
 
 _TERM = re.compile(r"1|([xyz][1-9]?){1,9}")
 _MAX_HZ = 1e7  # far past any receiver's bandwidth

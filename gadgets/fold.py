@@ -7,8 +7,8 @@ from statistics import median
 
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Placed
-from pecos_stream.recon.fold import Folder
-from pecos_stream.recon.noise import outside_fov
+from pecos_stream.recon.model.condensing import Folder
+from pecos_stream.recon.model.noise import outside_fov
 
 
 class Settings(GadgetSettings):

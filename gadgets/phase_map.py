@@ -13,8 +13,9 @@ from pydantic import Field, PositiveFloat
 from pecos_stream.chain import Context, Frame, GadgetSettings, gadget
 from pecos_stream.errors import Cancelled, PecosError
 from pecos_stream.recon.arrays import Progress
-from pecos_stream.recon.maps import Maps, absorb, constant_maps, estimate_maps, has_centre
-from pecos_stream.recon.problem import Samplings, pose
+from pecos_stream.recon.maps.coils import Maps, absorb, constant_maps, estimate_maps, has_centre
+from pecos_stream.recon.model.problem import pose
+from pecos_stream.recon.model.sampling import Samplings
 
 log = logging.getLogger(__name__)
 

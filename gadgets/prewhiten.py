@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
+from pecos_stream.chain.readouts import check_coils
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
-from pecos_stream.recon.whitening import Covariance, Whitener
-
-from ._kinds import check_coils
+from pecos_stream.recon.corrections.whitening import Covariance, Whitener
 
 _NOISE = int(Flag.NOISE)
 _MOST_ARRAYS = 8  # coil counts among the noise scans

@@ -13,7 +13,7 @@ from .chain.context import Notice, Report
 from .consoles import open_any
 from .errors import PecosError
 from .mrd.header import CounterRange, Encoding, Header, Space
-from .mrd.header_writer import write_header
+from .mrd.header.writer import write_header
 from .mrd.image import Image
 from .mrd.readout import MAX_SAMPLES, Readout, ReadoutHead, Scan
 from .serve.client import run_scan

@@ -108,7 +108,7 @@ def zmq_server(observer=None, **options):
     from pecos_stream.limits import Limits
     from pecos_stream.serve.service import Service
     from pecos_stream.serve.setup import Setup
-    from pecos_stream.serve.zmq_server import ZmqListener
+    from pecos_stream.serve.zmq.server import ZmqListener
 
     service = Service(Setup(Catalog(), Limits(), observer=observer))
     with ZmqListener("tcp://127.0.0.1:*", service.serve, limits=Limits(), **options) as listener:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pecos_stream.recon.grid import Grid
-from pecos_stream.recon.sequential import sequential_art
+from pecos_stream.recon.model.grid import Grid
+from pecos_stream.recon.solvers.sequential import sequential_art
 
 
 def encoding(k, grid, maps=None, field_hz=None, time_s=None):

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Protocol, TypeVar
 
 from ..recon.arrays import Progress
-from ..recon.cores import cores
+from ..recon.kernels.cores import cores
 
 __all__ = ["Executor", "cluster_executor", "local_executor"]
 

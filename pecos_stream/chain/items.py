@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from ..mrd.image import Attributes, ImageType
 from ..mrd.readout import ReadoutHead, Vector
 from ..recon.arrays import Complex, Real
-from ..recon.grid import Grid
-from ..recon.kspace import KSpace, Samples
+from ..recon.model.grid import Grid
+from ..recon.model.kspace import KSpace, Samples
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from rich.style import Style
 from rich.text import Text
 
 from ..errors import printable
-from ..mrd.atomic import replacing
+from ..mrd.files.atomic import replacing
 from ..serve.live import View
 
 _FILE_HEIGHT = 512

@@ -8,7 +8,7 @@ import typer
 
 def keys(folder: Annotated[Path, typer.Argument(help="Where to make the folders server and client.")]) -> None:
     """Make CURVE keys for the ZeroMQ link and the live view."""
-    from ..serve.zmq_keys import make_keys
+    from ..serve.zmq.keys import make_keys
     from .display import say
 
     make_keys(folder)

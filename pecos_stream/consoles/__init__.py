@@ -1,7 +1,7 @@
 """MaRCoS and MaRGE data turned into MRD readouts."""
 
+from ..sources.layout import Layout
+from ..sources.opening import open_any
 from .bridge import Bridge
-from .files import open_any
-from .layout import Layout
 
 __all__ = ["Bridge", "Layout", "open_any"]

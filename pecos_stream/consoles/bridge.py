@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import Cancelled, PecosError
 from ..mrd.image import Image
 from ..mrd.readout import Readout, Scan
-from .layout import Layout, Plan
+from ..sources.layout import Layout, Plan
+from ..sources.windows import MARCOS_CIC, Cutter, header_xml
 from .replies import samples_of
-from .windows import MARCOS_CIC, Cutter, header_xml
 
 _log = logging.getLogger(__name__)
 

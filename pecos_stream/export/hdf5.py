@@ -1,6 +1,6 @@
 """An MRD image file."""
 
-from ..mrd.hdf5_writer import write_series
+from ..mrd.files.hdf5_writer import write_series
 from .series import Files, Job
 
 

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from ..errors import PecosError
-from ..mrd.atomic import check_writable, replacing
+from ..mrd.files.atomic import check_writable, replacing
 from ..mrd.image import Image
 from .series import Job, split_series
 
@@ -28,7 +28,7 @@ def check_output(path: str | Path, *, inputs: Iterable[str | Path] = ()) -> None
     ending = _ending(path)
     check_writable(path, inputs)
     if _FORMATS[ending] == "hdf5" and path.exists():
-        from ..mrd.hdf5_reader import holds_raw_data
+        from ..mrd.files.hdf5_reader import holds_raw_data
 
         if holds_raw_data(path):
             raise PecosError(f"The output {path} exists and holds raw data, which images never replace. Rename it.")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..errors import PecosError
 from ..mrd.geometry import voxel_to_lps
 from ..mrd.header import Encoding, Header, Space
-from ..mrd.header_reader import parse_header
+from ..mrd.header.reader import parse_header
 from ..mrd.image import Image
 
 Series = list[Image]

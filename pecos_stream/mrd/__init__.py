@@ -2,8 +2,8 @@
 
 from .files import open_scan, write_scan
 from .header import CounterRange, Encoding, Header, Space
-from .header_reader import parse_header
-from .header_writer import write_header
+from .header.reader import parse_header
+from .header.writer import write_header
 from .image import Image, ImageHead, ImageType
 from .readout import Flag, Readout, ReadoutHead, Scan
 

@@ -204,7 +204,7 @@ def _parameters(settings: Mapping[str, Any]) -> bytes:
 
 def _connect(to: str, keys: Path | None) -> Link:
     if "://" in to:
-        from .zmq_client import connect
+        from .zmq.client import connect
 
         return connect(to, keys)
     if keys:

@@ -63,7 +63,7 @@ def run_server(
     with ExitStack() as stack:
         if publish:
             from .live import Publisher
-            from .zmq_keys import is_local
+            from .zmq.keys import is_local
 
             if not (keys or is_local(publish)):
                 raise PecosError(f"Anyone who can reach {publish} would see the images. Protect it with --keys DIR.")
@@ -71,7 +71,7 @@ def run_server(
             setup = replace(setup, observer=publisher.scan)
             announce(f"Publishing on {publisher.endpoint}")
         if zmq:
-            from .zmq_keys import is_local
+            from .zmq.keys import is_local
 
             if not (keys or is_local(zmq)):
                 allowed.require(zmq)
@@ -81,7 +81,7 @@ def run_server(
         _prepare_process(setup)
         signals = _catch_signals()
         if zmq:
-            from .zmq_server import ZmqListener
+            from .zmq.server import ZmqListener
 
             # It stays up through the grace time, since running scans need it; the service refuses new ones.
             console = ZmqListener(zmq, service.serve, limits=setup.limits, keys=keys, allowed=allowed.admits)

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from ..chain.context import Advance, Notice, Report
 from ..errors import PecosError
 from ..mrd.image import Image, ImageType
-from .zmq_keys import Allowed
-from .zmq_sockets import Bell, bound, connected, offer, refusal, release, waiting
+from .zmq.keys import Allowed
+from .zmq.sockets import Bell, bound, connected, offer, refusal, release, waiting
 
 _TICK_S = 0.1
 _BEAT_S = 1.0

@@ -13,7 +13,7 @@ from time import monotonic
 from ..chain.context import Advance, Context, Notice, Report
 from ..errors import Cancelled, PecosError
 from ..mrd.header import Header
-from ..mrd.header_reader import parse_header
+from ..mrd.header.reader import parse_header
 from ..mrd.image import Image
 from ..mrd.readout import Readout
 from ..mrd.wire import Control, Id, encode_header, encode_image, encode_response

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import PecosError
 from ..mrd.header import CounterRange, Encoding, Header, Space
-from ..mrd.header_writer import write_header
+from ..mrd.header.writer import write_header
 from ..mrd.readout import MAX_SAMPLES, Flag, Readout, ReadoutHead, Scan, Vector
 from .checks import Matrix, as_matrix, at_least, positive
 from .durations import lasting

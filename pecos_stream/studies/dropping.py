@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import PecosError
-from ..mrd.header_reader import parse_header
+from ..mrd.header.reader import parse_header
 from ..mrd.readout import NOT_IMAGE, Readout, Scan, calibration_only
 from ..sim import sampling_pattern
 

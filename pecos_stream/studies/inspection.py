@@ -10,9 +10,9 @@ import numpy as np
 from ..chain import Chain, Context, Frame, Notice
 from ..errors import PecosError
 from ..mrd.header import Header, Space
-from ..mrd.header_reader import parse_header
+from ..mrd.header.reader import parse_header
 from ..mrd.readout import Flag, Readout, Scan
-from ..recon.kspace import KSpace
+from ..recon.model.kspace import KSpace
 
 _COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 _ROLES = {

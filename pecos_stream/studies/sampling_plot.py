@@ -8,7 +8,7 @@ import numpy as np
 
 from ..chain import Frame
 from ..errors import PecosError
-from ..mrd.atomic import check_writable, replacing
+from ..mrd.files.atomic import check_writable, replacing
 from ..recon.arrays import Array
 
 MAX_POINTS = 60_000  # in one panel

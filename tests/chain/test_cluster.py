@@ -18,7 +18,7 @@ import toy_gadgets
 from pecos_stream import PecosError
 from pecos_stream.chain import Catalog, Context
 from pecos_stream.chain.executors import cluster_executor
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.reader import parse_header
 
 distributed = pytest.importorskip("distributed")
 

@@ -13,12 +13,12 @@ from scipy.io import loadmat
 
 from pecos_stream import reconstruct
 from pecos_stream.consoles import Bridge, Layout, open_any
-from pecos_stream.consoles.layout import Plan
 from pecos_stream.consoles.replies import samples_of
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import Flag
 from pecos_stream.serve import Server
 from pecos_stream.sim import shepp_logan
+from pecos_stream.sources.layout import Plan
 
 ORDER = np.random.default_rng(0).permutation(24)
 LAYOUT = Layout(

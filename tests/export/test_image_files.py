@@ -15,7 +15,7 @@ from headers import FULL, document, encoding
 from pecos_stream.errors import PecosError
 from pecos_stream.export import check_output, picture, write_images
 from pecos_stream.mrd.files import write_scan
-from pecos_stream.mrd.header_names import DETAILS
+from pecos_stream.mrd.header.names import DETAILS
 from pecos_stream.mrd.image import Image, ImageHead, ImageType
 from pecos_stream.mrd.readout import Readout, ReadoutHead, Scan
 

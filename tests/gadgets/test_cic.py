@@ -7,12 +7,12 @@ from pecos_gadgets.cic import Settings, cic
 
 from pecos_stream.chain import Context
 from pecos_stream.consoles import Layout
-from pecos_stream.consoles.layout import Plan
-from pecos_stream.consoles.windows import MARCOS_CIC, Cutter, header_xml
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.reader import parse_header
 from pecos_stream.mrd.readout import Flag
 from pecos_stream.sim.cic import CicReceiver
+from pecos_stream.sources.layout import Plan
+from pecos_stream.sources.windows import MARCOS_CIC, Cutter, header_xml
 
 
 def received(windows, receiver=MARCOS_CIC, **layout):

@@ -5,11 +5,11 @@ from pecos_gadgets.finish import Settings, finish
 
 from pecos_stream.chain import Context, Reconstruction
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.reader import parse_header
 from pecos_stream.mrd.image import ImageType
 from pecos_stream.mrd.readout import ReadoutHead
 from pecos_stream.mrd.wire import encode_image
-from pecos_stream.recon.grid import Grid
+from pecos_stream.recon.model.grid import Grid
 
 y, x = np.mgrid[-24:24, -32:32]
 BLOB = np.exp(-((x - 9) ** 2 + (y + 4) ** 2) / 200)[None] * 3e-6

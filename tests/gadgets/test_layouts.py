@@ -9,9 +9,9 @@ from raw_lines import blobs, context, encoding, readout, run
 
 from pecos_stream import ScanWarning, reconstruct
 from pecos_stream.mrd.header import Header
-from pecos_stream.mrd.header_writer import write_header
+from pecos_stream.mrd.header.writer import write_header
 from pecos_stream.mrd.readout import Flag, Scan
-from pecos_stream.recon.epi import delayed, trapezoid
+from pecos_stream.recon.corrections.epi import delayed, trapezoid
 
 N = 48
 FOV = (200, 200, 5)

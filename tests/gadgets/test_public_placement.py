@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pecos_stream.chain.context import Context
 from pecos_stream.mrd.files import open_scan
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.reader import parse_header
 
 
 def least_squares(frame, iterations):

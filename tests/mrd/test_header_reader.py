@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.header import CounterRange, Encoding, Header, Space
-from pecos_stream.mrd.header_reader import MissingGeometry, parse_header
-from pecos_stream.mrd.header_writer import write_header
+from pecos_stream.mrd.header.reader import MissingGeometry, parse_header
+from pecos_stream.mrd.header.writer import write_header
 
 EXPECTED = parse_header(FULL.encode())
 seeded = settings(derandomize=True, deadline=None, max_examples=250, database=None)

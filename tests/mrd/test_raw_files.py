@@ -13,9 +13,9 @@ from ismrmrd.hdf5 import acquisition_header_dtype as HEAD
 
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.files import open_scan, write_scan
-from pecos_stream.mrd.given_geometry import with_geometry
 from pecos_stream.mrd.header import Space
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.given_geometry import with_geometry
+from pecos_stream.mrd.header.reader import parse_header
 from pecos_stream.mrd.readout import Readout, ReadoutHead, Scan
 
 XML = FULL.encode()

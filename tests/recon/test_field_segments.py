@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pecos_stream.errors import PecosError
-from pecos_stream.recon.field import instants, segments
+from pecos_stream.recon.model.field import instants, segments
 
 RNG = np.random.default_rng(0)
 Y, X = np.mgrid[-1:1:30j, -1:1:31j]

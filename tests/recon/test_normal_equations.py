@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from dense_art import encoding
 
-from pecos_stream.recon import cores
-from pecos_stream.recon.convolution import Convolution
-from pecos_stream.recon.encoding import LineEncoding, ScatteredEncoding
-from pecos_stream.recon.fold import Folder
-from pecos_stream.recon.grid import Grid
-from pecos_stream.recon.kspace import KSpace, Samples
-from pecos_stream.recon.noise import outside_fov
-from pecos_stream.recon.problem import Sampling, Samplings
-from pecos_stream.recon.smoothing import LowPass
+from pecos_stream.recon.kernels import cores
+from pecos_stream.recon.model.condensing import Folder
+from pecos_stream.recon.model.convolution import Convolution
+from pecos_stream.recon.model.encoding import LineEncoding, ScatteredEncoding
+from pecos_stream.recon.model.grid import Grid
+from pecos_stream.recon.model.kspace import KSpace, Samples
+from pecos_stream.recon.model.noise import outside_fov
+from pecos_stream.recon.model.sampling import Sampling, Samplings
+from pecos_stream.recon.model.smoothing import LowPass
 
 
 def noise(*shape, seed=0):
@@ -77,7 +77,7 @@ def test_the_operators_are_those_of_the_stored_matrix(name, field, monkeypatch):
     if field == "one train":
         readouts = [samples.later(5e-5 * j) for j, samples in enumerate(readouts)]
     if field == "short of memory":
-        monkeypatch.setattr("pecos_stream.recon.problem._MOST_CONVOLVED", 0)
+        monkeypatch.setattr("pecos_stream.recon.model.sampling._MOST_CONVOLVED", 0)
     kspace, grid = KSpace(tuple(readouts)), Grid(shape, shape)
     field_hz = 3000 * noise(*shape, seed=1).real if field else None
     sampling, plain = Sampling(kspace, grid, field_hz), Sampling(kspace, grid)

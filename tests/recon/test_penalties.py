@@ -3,7 +3,7 @@ import pytest
 import pywt
 from skimage.restoration import denoise_tv_chambolle
 
-from pecos_stream.recon.penalties import TotalVariation, Wavelet
+from pecos_stream.recon.priors.penalties import TotalVariation, Wavelet
 
 SHAPES = [(1, 1, 23), (1, 19, 1), (1, 13, 16), (1, 12, 35), (5, 7, 9), (4, 1, 17)]
 

@@ -12,8 +12,8 @@ from dense_art import mismatch, problem
 from documented import ROOT
 
 from pecos_stream.errors import Cancelled, PecosError
-from pecos_stream.recon import sequential_lockstep
-from pecos_stream.recon.sequential import sequential_art
+from pecos_stream.recon.solvers.sequential import lockstep as sequential_lockstep
+from pecos_stream.recon.solvers.sequential import sequential_art
 
 SHAPES = [(1, 1, 1), (1, 1, 37), (1, 19, 1), (1, 8, 16), (1, 9, 17), (1, 40, 3), (3, 5, 14), (4, 6, 33), (5, 1, 7)]
 
@@ -97,7 +97,7 @@ def test_what_the_kernels_cannot_take_is_refused(change, words):
 ELSEWHERE = """
 import numba, numpy as np
 from dense_art import mismatch, problem
-from pecos_stream.recon.convolution import Convolution
+from pecos_stream.recon.model.convolution import Convolution
 assert "+avx512f" not in numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2]
 for path in "lines", "scattered":
     assert mismatch(problem((2, 9, 17), path=path)) < 1e-4

@@ -16,11 +16,12 @@ from hypothesis import strategies as st
 
 from pecos_stream.errors import PecosError
 from pecos_stream.limits import Limits
-from pecos_stream.serve import zmq_client, zmq_link
-from pecos_stream.serve.zmq_client import connect
-from pecos_stream.serve.zmq_keys import is_local, make_keys
-from pecos_stream.serve.zmq_link import BATCH_BYTES, WINDOW, Link, decode, encode
-from pecos_stream.serve.zmq_server import ZmqListener
+from pecos_stream.serve.zmq import client as zmq_client
+from pecos_stream.serve.zmq import link as zmq_link
+from pecos_stream.serve.zmq.client import connect
+from pecos_stream.serve.zmq.keys import is_local, make_keys
+from pecos_stream.serve.zmq.link import BATCH_BYTES, WINDOW, Link, decode, encode
+from pecos_stream.serve.zmq.server import ZmqListener
 
 SCAN = "ab" * 16
 SCHEMA = jsonschema.Draft202012Validator(json.loads((Path(__file__).parents[2] / "schemas/zmq-link.json").read_text()))

@@ -3,7 +3,7 @@ import pytest
 
 from pecos_stream import sim
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.header_reader import parse_header
+from pecos_stream.mrd.header.reader import parse_header
 from pecos_stream.mrd.readout import MAX_SAMPLES, Flag
 
 SPIN = sim.Spins([(0.21, -0.13, 0.3)])

@@ -13,7 +13,7 @@ from pecos_stream import reconstruct, sim
 from pecos_stream.cli import main
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.files import open_scan, write_scan
-from pecos_stream.mrd.header_writer import write_header
+from pecos_stream.mrd.header.writer import write_header
 from pecos_stream.mrd.readout import Flag
 from pecos_stream.serve import Server
 from pecos_stream.studies.dropping import drop_lines

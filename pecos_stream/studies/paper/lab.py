@@ -12,8 +12,8 @@ from ... import sim
 from ...chain import Catalog, Context
 from ...errors import Cancelled, PecosError
 from ...recon.arrays import Array
-from ...recon.grid import Grid
-from ...recon.sequential import estimate_seconds, sequential_art
+from ...recon.model.grid import Grid
+from ...recon.solvers.sequential import estimate_seconds, sequential_art
 from ...sim.trajectories import NYQUIST_DWELL_S
 from ..metrics import fitted, global_ssim, ssim
 from ..plots import show

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ...errors import PecosError
-from ...recon.cores import cores
-from ...recon.sequential import warm
+from ...recon.kernels.cores import cores
+from ...recon.solvers.sequential import warm
 from ..plots import save
 from . import convergence, phase, resolution, spins, undersampling
 from .claims import Claim, markdown

@@ -8,8 +8,8 @@ import numpy as np
 
 from ... import sim
 from ...recon.arrays import Array
-from ...recon.grid import Grid
-from ...recon.sequential import sequential_art
+from ...recon.model.grid import Grid
+from ...recon.solvers.sequential import sequential_art
 from ...sim.trajectories import NYQUIST_DWELL_S
 from ..plots import canvas, label, show
 from .claims import Claim, Finding, listed, rising

@@ -1,0 +1,152 @@
+"""Where each sample lies in k-space."""
+
+from collections.abc import Iterator
+from typing import Literal, cast, get_args
+
+import numpy as np
+from pydantic import Field
+
+from pecos_stream.chain.context import Context
+from pecos_stream.chain.gadget import GadgetSettings, gadget
+from pecos_stream.chain.items import Placed
+from pecos_stream.chain.readouts import LAST, ROUND, check_coils, encoding_of, marker, size_bytes
+from pecos_stream.errors import PecosError
+from pecos_stream.mrd.readout import Readout, calibration_only
+from pecos_stream.recon.model.kspace import Samples
+
+from .from_counters import Lines, Spirals
+from .from_trajectory import Stored, Third
+from .non_finite import finite_runs, is_finite
+from .phase_encoding import ZERO
+from .placer import Evidence, Placer
+from .units import Name
+
+_HELD_BYTES = 256 << 20
+_NOTHING = np.zeros((1, 0), np.complex64)
+
+
+class Settings(GadgetSettings):
+    """How to read the readouts, where the guess is wrong."""
+
+    source: Literal["auto", "trajectory", "counters"] = Field(
+        "auto",
+        description="Where k comes from. `auto` takes the stored trajectory if there is one, and `counters` the "
+        "counters and the header's trajectory description.",
+    )
+    unit: Literal["auto"] | Name = Field(
+        "auto",
+        description="The unit of a stored trajectory. `auto` takes the one in which it fills the encoded matrix.",
+    )
+    edge: float | None = Field(
+        None,
+        ge=1e-9,
+        le=1e12,
+        description="The value of a stored trajectory at the edge of the encoded matrix, for a unit without a name. "
+        "It overrides `unit`.",
+    )
+    third_column: Third = Field(
+        "auto", description="What a trajectory's third column is. With `ignore`, kz comes from step_2."
+    )
+
+
+@gadget
+def locate(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Placed]:
+    """Give every sample its k, in cycles per reconstructed FOV, and its time.
+
+    k comes from the stored trajectory, from a ConventionalEPI or HargreavesVDS2000 description, or from the counters,
+    `center_sample` and the reverse flag. Discarded and non-finite samples are dropped. Readouts are held back only
+    while a trajectory's unit or a counter's centre is in doubt, and every guess is reported.
+    """
+    ready: dict[tuple[int, int], Placer] = {}  # by encoding space and columns
+    learning: dict[tuple[int, int], Placer] = {}
+    held: list[tuple[Placer | None, Readout]] = []
+    room = 0
+    repetitions: set[int] = set()
+    use_trajectory = settings.source != "counters"
+    for readout in readouts:
+        head, (coils, count), trajectory = readout.head, readout.data.shape, readout.trajectory
+        key = (head.encoding_space, trajectory.shape[1] if use_trajectory and trajectory is not None else 0)
+        placer = ready.get(key)
+        if not coils or count <= head.discard_pre + head.discard_post:
+            placer, readout = None, marker(head)
+        elif placer is None:
+            if key not in learning:
+                check_coils(coils, context)
+                learning[key] = _placer(readout, key[1], settings, context)
+            placer = learning[key]
+            placer.observe(readout)
+        if not learning:
+            yield from _place(placer, readout, context)
+            continue
+        if not held:
+            room, repetitions = min(_HELD_BYTES, context.limits.buffered_bytes), set()
+        held.append((placer, readout))
+        room -= size_bytes(readout)
+        evidence = Evidence.SOME
+        if not calibration_only(head.flags):
+            if head.flags & LAST or (repetitions and head.repetition not in repetitions):
+                evidence = Evidence.FLAGGED
+            repetitions.add(head.repetition)
+        if room < 0 or (len(repetitions) > 2 and len(held) > 8 * len(repetitions)) or len(repetitions) > 1024:
+            evidence = Evidence.CUT
+        for settled in [key for key, placer in learning.items() if placer.settle(evidence)]:
+            ready[settled] = learning.pop(settled)
+        if not learning:
+            yield from _release(held, context)
+    for placer in learning.values():
+        placer.settle(Evidence.ALL)
+    yield from _release(held, context)
+
+
+def _release(held: list[tuple[Placer | None, Readout]], context: Context) -> Iterator[Placed]:
+    held.reverse()
+    while held:
+        yield from _place(*held.pop(), context)
+
+
+def _place(placer: Placer | None, readout: Readout, context: Context) -> Iterator[Placed]:
+    if placer is None:
+        yield Placed(readout.head, Samples(_NOTHING, (ZERO, ZERO, ZERO)))
+        return
+    placed = Placed(readout.head, placer.place(readout))
+    if is_finite(placed.samples, check_k=readout.trajectory is not None):
+        yield placed
+    else:
+        yield from finite_runs(placed, context)
+
+
+def _placer(readout: Readout, columns: int, settings: Settings, context: Context) -> Placer:
+    head = readout.head
+    encoding = encoding_of(head, context)
+    if not head.dwell_us > 0:
+        context.note("The readouts state no dwell, so their samples have no times and a field map has no effect.")
+    if columns:
+        return Stored(encoding, context, readout, _unit(settings, context), settings.third_column)
+    if settings.source == "trajectory":
+        raise PecosError("locate.source is trajectory, but the readouts carry none. Set it to auto.")
+    if encoding.description.lower() == "hargreavesvds2000":
+        return Spirals(encoding, context)
+    if settings.source == "auto" and not calibration_only(head.flags):
+        if encoding.trajectory in ROUND:
+            described = (
+                f"the description {encoding.description} is unknown" if encoding.description else "none is described"
+            )
+            raise PecosError(
+                f"The scan is {encoding.trajectory}, but its readouts carry no trajectory and {described}. "
+                "Store the trajectory in the readouts, or set locate.source to counters if the scan is Cartesian."
+            )
+        if encoding.trajectory not in ("cartesian", "epi"):
+            context.warn("The scan's trajectory is neither stored nor of a known type; Cartesian lines were assumed.")
+    return Lines(encoding, context)
+
+
+def _unit(settings: Settings, context: Context) -> Name | float | None:
+    if settings.edge is not None:
+        return settings.edge
+    if settings.unit != "auto":
+        return settings.unit
+    stated = context.header.parameters.get("trajectory_unit")
+    if stated is not None and stated not in get_args(Name):
+        context.warn(f"The header's trajectory_unit is none of {', '.join(get_args(Name))}, and was ignored.")
+        return None
+    return cast(Name | None, stated)

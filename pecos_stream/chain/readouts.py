@@ -1,0 +1,49 @@
+"""What a readout is, by its flags, and the checks that every gadget ahead of the buffer shares."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import PecosError
+from ..mrd.header import Encoding
+from ..mrd.readout import Flag, Readout, ReadoutHead
+from .context import Context
+
+# Plain integers, as for `KINDS`.
+REVERSE = int(Flag.REVERSE)
+ALSO_CALIBRATION = int(Flag.CALIBRATION_AND_IMAGING)
+LAST_IN_MANY = int(Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT)
+LAST = int(Flag.LAST_IN_SLICE) | LAST_IN_MANY  # the flags that can end a frame
+CONTINUED = 1 << 64  # past the format's flags: the rest of this readout follows, so do not count it as a line
+
+ROUND = ("radial", "goldenangle", "spiral")  # trajectory types that are not made of parallel lines
+
+
+def marker(head: ReadoutHead) -> Readout:
+    """A readout without samples, which carries the LAST flags of a dropped one to the buffer."""
+    return Readout(replace(head, flags=head.flags | Flag.DUMMY), np.zeros((1, 0), np.complex64))
+
+
+def size_bytes(readout: Readout) -> int:
+    """What it costs to keep a readout, its header included."""
+    return 1024 + readout.data.nbytes + (0 if readout.trajectory is None else readout.trajectory.nbytes)
+
+
+def encoding_of(head: ReadoutHead, context: Context) -> Encoding:
+    """The encoding space of a readout."""
+    encodings = context.header.encodings
+    if head.encoding_space < len(encodings):
+        return encodings[head.encoding_space]
+    context.warn(
+        f"Readouts name an encoding space beyond the header's {len(encodings)}; the geometry of the first was assumed."
+    )
+    return encodings[0]
+
+
+def check_coils(coils: int, context: Context) -> None:
+    """Refuse more channels than the server allows."""
+    if coils > context.limits.coils:
+        raise PecosError(
+            f"A readout has {coils} channels, and the limit `coils` is {context.limits.coils}. "
+            "Send fewer channels, or raise the limit."
+        )

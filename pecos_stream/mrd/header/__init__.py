@@ -1,0 +1,57 @@
+"""What the XML header says about a scan. Triples are (x, y, z), as in the format."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ..readout import Vector
+
+Parameters = Mapping[str, int | float | str]
+
+
+@dataclass(frozen=True)
+class Space:
+    """A matrix and the field of view that it spans. Every entry is positive."""
+
+    matrix: tuple[int, int, int]
+    fov_mm: Vector
+
+
+@dataclass(frozen=True)
+class CounterRange:
+    """The values that an encoding counter takes."""
+
+    minimum: int
+    maximum: int
+    center: int
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One encoding space."""
+
+    encoded: Space
+    recon: Space
+    trajectory: str = "cartesian"  # lower case
+    limits: Mapping[str, CounterRange] = field(default_factory=dict)  # by `ReadoutHead` field: step_1, slice, ...
+    description: str = ""  # identifier of the trajectory description, such as ConventionalEPI
+    parameters: Parameters = field(default_factory=dict)  # of the trajectory description
+    acceleration: tuple[int, int] = (1, 1)  # along step_1 and step_2
+    calibration_mode: str = ""  # lower case: embedded, separate, interleaved, ...
+    fov_known: bool = True  # False where the FOV is made up, so that physical units of k mean nothing
+
+
+@dataclass(frozen=True)
+class Header:
+    """The usable part of a header, and what had to be assumed to make it so."""
+
+    encodings: tuple[Encoding, ...]
+    frequency_hz: float | None = None
+    field_strength_t: float | None = None
+    receiver_channels: int | None = None
+    noise_bandwidth: float | None = None  # relativeReceiverNoiseBandwidth
+    parameters: Parameters = field(default_factory=dict)  # userParameters
+    sequence: Mapping[str, tuple[float, ...]] = field(
+        default_factory=dict
+    )  # TR, TE, TI, echo_spacing (ms); flipAngle_deg
+    details: Mapping[str, str] = field(default_factory=dict, repr=False)  # patient, study and system; never logged
+    assumptions: tuple[str, ...] = ()

@@ -1,0 +1,87 @@
+"""A `Header` as XML that follows the schema."""
+
+from collections.abc import Iterable
+from html import escape
+from numbers import Integral
+
+from ..markup import FORBIDDEN
+from . import Encoding, Header, Parameters, Space
+from .names import COUNTERS, DETAILS, FOV_IS_ASSUMED, PARAMETER_KINDS, SEQUENCE
+
+_TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
+
+
+def write_header(header: Header) -> bytes:
+    """The header in ASCII, which every reader takes.
+
+    The schema has no `measurementInformation` without a `patientPosition`, so that section needs one to be written.
+    """
+    details = {section: _leaves(header.details, names) for section, names in DETAILS.items()}
+    system = [
+        _leaves(header.details, ("systemVendor", "systemModel")),
+        _leaf("systemFieldStrength_T", header.field_strength_t),
+        _leaf("relativeReceiverNoiseBandwidth", header.noise_bandwidth),
+        _leaf("receiverChannels", header.receiver_channels),
+        _leaves(header.details, ("institutionName", "stationName")),
+    ]
+    marks = {} if all(encoding.fov_known for encoding in header.encodings) else {FOV_IS_ASSUMED: 1}
+    body = [
+        _group("subjectInformation", details["subjectInformation"]),
+        _group("studyInformation", details["studyInformation"]),
+        _group("measurementInformation", details["measurementInformation"] * ("patientPosition" in header.details)),
+        _group("acquisitionSystemInformation", *system),
+        _group("experimentalConditions", _leaf("H1resonanceFrequency_Hz", round(header.frequency_hz or 0))),
+        *map(_encoding, header.encodings),
+        _group("sequenceParameters", *(_leaf(n, value) for n in SEQUENCE for value in header.sequence.get(n, ()))),
+        _group("userParameters", _parameters({**header.parameters, **marks})),
+    ]
+    text = f'<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{"".join(body)}</ismrmrdHeader>'
+    return text.encode("ascii", "xmlcharrefreplace")
+
+
+def _encoding(encoding: Encoding) -> str:
+    limits = "".join(
+        _group(name, _leaf("minimum", span.minimum), _leaf("maximum", span.maximum), _leaf("center", span.center))
+        for counter, name in COUNTERS.items()
+        if (span := encoding.limits.get(counter))
+    )
+    parts = [
+        _space("encodedSpace", encoding.encoded),
+        _space("reconSpace", encoding.recon),
+        f"<encodingLimits>{limits}</encodingLimits>",
+        _leaf("trajectory", encoding.trajectory if encoding.trajectory in _TRAJECTORIES else "other"),
+    ]
+    if encoding.description or encoding.parameters:
+        identifier = _leaf("identifier", encoding.description)
+        parts.append(_group("trajectoryDescription", identifier, _parameters(encoding.parameters)))
+    if encoding.acceleration != (1, 1) or encoding.calibration_mode:
+        factors = map(_leaf, (COUNTERS["step_1"], COUNTERS["step_2"]), encoding.acceleration)
+        mode = _leaf("calibrationMode", encoding.calibration_mode or None)
+        parts.append(_group("parallelImaging", _group("accelerationFactor", *factors), mode))
+    return _group("encoding", *parts)
+
+
+def _space(name: str, space: Space) -> str:
+    matrix = _group("matrixSize", *map(_leaf, "xyz", map(int, space.matrix)))
+    return _group(name, matrix, _group("fieldOfView_mm", *map(_leaf, "xyz", space.fov_mm)))
+
+
+def _parameters(parameters: Parameters) -> str:
+    return "".join(
+        _group(element, _leaf("name", name), _leaf("value", kind(value)))
+        for element, kind in PARAMETER_KINDS.items()
+        for name, value in parameters.items()
+        if kind is (str if isinstance(value, str) else int if isinstance(value, Integral) else float)
+    )
+
+
+def _leaves(values: Parameters, names: Iterable[str]) -> str:
+    return "".join(_leaf(name, values.get(name)) for name in names)
+
+
+def _leaf(name: str, value: object) -> str:
+    return "" if value is None else f"<{name}>{escape(FORBIDDEN.sub(' ', str(value)), quote=False)}</{name}>"
+
+
+def _group(name: str, *parts: str) -> str:
+    return f"<{name}>{inside}</{name}>" if (inside := "".join(parts)) else ""

@@ -1,0 +1,1 @@
+"""What is mended in the samples before the solver sees them."""

@@ -1,0 +1,1 @@
+"""Vector and thread machinery. Nothing here knows of MRI."""

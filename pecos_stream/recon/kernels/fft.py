@@ -1,0 +1,162 @@
+"""The FFT inside a convolution, on eight transforms at once.
+
+SciPy's wheels use 128-bit vectors and make a trip through memory for every step. A convolution can do better: it needs
+no natural order of frequencies, so a tile is transformed in place, and its last axis goes there and back in the cache.
+A tile is `[size, 8]` complex values, seen as float32.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import Array
+from .simd import WIDTH, Lanes, inline, kernel, load, spread, store, swapped
+
+COLUMNS = WIDTH // 2
+_TIMES_I = np.tile(np.array([-1, 1], np.float32), COLUMNS)
+_SIN_3 = float(np.sin(2 * np.pi / 3))
+_COS_5, _COS_25, _SIN_5, _SIN_25 = (float(f(2 * np.pi * j / 5)) for f in (np.cos, np.sin) for j in (1, 2))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to transform one size."""
+
+    radices: Array
+    roots: Array  # cos and sin of 2πj/size, by turns
+    frequencies: Array  # the one that each row of a transformed tile holds
+
+
+@lru_cache(maxsize=64)
+def plan(size: int) -> Plan | None:
+    """None for a size with a prime factor above five."""
+    radices, left = [], size
+    for radix in 4, 2, 3, 5:
+        while left % radix == 0:
+            radices.append(radix)
+            left //= radix
+    if left > 1:
+        return None
+    roots = np.exp(2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32)
+    return Plan(np.array(radices, np.int64), roots, np.arange(size).reshape(radices[::-1]).T.ravel())
+
+
+@inline
+def _turned(value: Lanes, roots: Array, j: int, i: Lanes) -> Lanes:
+    return value * roots[np.uint64(2 * j)] + swapped(value) * (i * roots[np.uint64(2 * j + 1)])
+
+
+@inline
+def _take(tile: Array, at: int, roots: Array, j: int, i: Lanes, back: bool) -> Lanes:
+    return _turned(load(tile, at), roots, j, i) if back else load(tile, at)
+
+
+@inline
+def _put(tile: Array, at: int, value: Lanes, roots: Array, j: int, i: Lanes, back: bool) -> None:
+    store(tile, at, value if back else _turned(value, roots, j, i))
+
+
+@inline
+def _stage(tile: Array, size: int, span: int, radix: int, roots: Array, i: Lanes, back: bool) -> None:
+    """Butterflies across blocks of `span` rows. Their twiddles follow them, and on the way back precede them."""
+    gap, stride = span // radix * WIDTH, size // span
+    for row in range(span // radix):
+        j = row * stride
+        for at in range(row * WIDTH, size * WIDTH, span * WIDTH):
+            a, b = load(tile, at), _take(tile, at + gap, roots, j, i, back)
+            if radix == 2:
+                store(tile, at, a + b)
+                _put(tile, at + gap, a - b, roots, j, i, back)
+                continue
+            c = _take(tile, at + 2 * gap, roots, 2 * j, i, back)
+            if radix == 3:
+                even, odd = a - (b + c) * 0.5, swapped(b - c) * (i * _SIN_3)
+                store(tile, at, a + (b + c))
+                _put(tile, at + gap, even + odd, roots, j, i, back)
+                _put(tile, at + 2 * gap, even - odd, roots, 2 * j, i, back)
+                continue
+            d = _take(tile, at + 3 * gap, roots, 3 * j, i, back)
+            if radix == 4:
+                even, odd = a - c, swapped(b - d) * i
+                store(tile, at, (a + c) + (b + d))
+                _put(tile, at + gap, even + odd, roots, j, i, back)
+                _put(tile, at + 2 * gap, (a + c) - (b + d), roots, 2 * j, i, back)
+                _put(tile, at + 3 * gap, even - odd, roots, 3 * j, i, back)
+                continue
+            e = _take(tile, at + 4 * gap, roots, 4 * j, i, back)
+            outer, inner = swapped(b - e) * i, swapped(c - d) * i
+            store(tile, at, a + (b + e) + (c + d))
+            even, odd = a + (b + e) * _COS_5 + (c + d) * _COS_25, outer * _SIN_5 + inner * _SIN_25
+            _put(tile, at + gap, even + odd, roots, j, i, back)
+            _put(tile, at + 4 * gap, even - odd, roots, 4 * j, i, back)
+            even, odd = a + (b + e) * _COS_25 + (c + d) * _COS_5, outer * _SIN_25 - inner * _SIN_5
+            _put(tile, at + 2 * gap, even + odd, roots, 2 * j, i, back)
+            _put(tile, at + 3 * gap, even - odd, roots, 3 * j, i, back)
+
+
+@inline
+def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: bool) -> None:
+    """Copy eight columns of the complex `array[outer, row, inner]`, from column `first` on, into the tile or out."""
+    length = len(rows)
+    if first % inner + COLUMNS <= inner:
+        at = 2 * (first // inner * length * inner + first % inner)
+        for j in range(length):
+            if out:
+                store(array, at + 2 * j * inner, load(tile, rows[j] * WIDTH))
+            else:
+                store(tile, rows[j] * WIDTH, load(array, at + 2 * j * inner))
+        return
+    values, places = array.view(np.int64), tile.view(np.int64)
+    for column in range(first, min(first + COLUMNS, len(values) // length)):
+        at = column // inner * length * inner + column % inner
+        for j in range(length):
+            here, there = np.uint64(at + j * inner), np.uint64(rows[j] * COLUMNS + column - first)
+            if out:
+                values[here] = places[there]
+            else:
+                places[there] = values[here]
+
+
+@kernel
+def transform(
+    source: Array,
+    source_rows: Array,
+    target: Array,
+    target_rows: Array,
+    inner: int,
+    radices: Array,
+    roots: Array,
+    forward: bool,
+    gains: Array,
+    back: bool,
+    spare: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Along the middle axis of `[outer, row, inner]`: the FFT, then `gains`, then the inverse FFT times the size.
+
+    Each step is optional. Arrays are flat float32. `source_rows` and `target_rows` give the place in the tile of each
+    of their rows; other places start at zero. `gains` holds one tile for every eight columns, or nothing. The tiles
+    from `start` to `stop` are done, in the work space `spare`, which is one vector longer than a tile.
+    """
+    size, i = len(roots) // 2, load(_TIMES_I, 0)
+    tile = spare[-np.int64(spare.ctypes.data) % (4 * WIDTH) // 4 :][: size * WIDTH]  # on a cache line
+    for first in range(start * COLUMNS, stop * COLUMNS, COLUMNS):
+        for at in range(0, size * WIDTH, WIDTH):
+            store(tile, at, spread(0.0))
+        _move(source, source_rows, inner, first, tile, False)
+        if forward:
+            span = size
+            for stage in range(len(radices)):
+                _stage(tile, size, span, radices[stage], roots, i * -1.0, False)
+                span //= radices[stage]
+        if len(gains):
+            for at in range(0, size * WIDTH, WIDTH):
+                store(tile, at, load(tile, at) * load(gains, 2 * first * size + at))
+        if back:
+            span = 1
+            for stage in range(len(radices) - 1, -1, -1):
+                span *= radices[stage]
+                _stage(tile, size, span, radices[stage], roots, i, True)
+        _move(target, target_rows, inner, first, tile, True)

@@ -1,0 +1,245 @@
+"""Sixteen float32 values as one numba value, for loops that the compiler does not vectorise well on its own.
+
+They are LLVM's generic vectors: one register with AVX-512, two with AVX2, four with SSE or NEON. Inside a `kernel`
+they take `+`, `-` and `*`, with one another or with a number. Nothing here checks bounds.
+"""
+
+import math
+import operator
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, is_jitted, lower_builtin, models, register_model, type_callable
+
+from ..arrays import Array
+
+WIDTH = 16
+Lanes = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
+_FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering: sums come out the same on every run
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing, to run without the GIL; cached for each kind of processor."""
+    # numba's cache watches the function's own file alone, though code from this one and from its parts' goes into it.
+    parts = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+    files = sorted({__file__, *(part.__code__.co_filename for part in parts)})
+    function.__qualname__ += f"_{zlib.crc32(b''.join(Path(file).read_bytes() for file in files)):08x}"
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder that the cache could be written to
+        return cast(Function, numba.njit(**options)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a part of a `kernel`, which must import it by name."""
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def padded(count: int) -> int:
+    """The next whole number of vectors, in values."""
+    return -(-count // WIDTH) * WIDTH
+
+
+def aligned(*shape: int) -> Array:
+    """Float32 zeros that start on a cache line."""
+    return _on_cache_line(np.zeros(math.prod(shape) + WIDTH, np.float32)).reshape(shape)
+
+
+def blank(shape: tuple[int, ...]) -> Array:
+    """Complex64 values, not yet set, that start on a cache line."""
+    return _on_cache_line(np.empty(2 * math.prod(shape) + WIDTH, np.float32)).view(np.complex64).reshape(shape)
+
+
+def _on_cache_line(spare: Array) -> Array:
+    start = -spare.ctypes.data % (4 * WIDTH) // 4
+    return spare[start : start - WIDTH]
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INDICES(None))
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """In a `primitive` whose first arguments are an array and a flat index, the pointer to that element."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    return builder.gep(array.data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+def _define_operator(operation: Any, instruction: str) -> None:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right = (_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+        return getattr(builder, instruction)(left, right, flags=_FLAGS)
+
+    type_callable(operation)(lambda context: lambda left, right: _LANES if _LANES in (left, right) else None)
+    for pair in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
+        lower_builtin(operation, *pair)(lower)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)
+
+
+def primitive(define: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function for kernels of one that emits LLVM instructions: numba's `intrinsic`, with a type."""
+    return cast(Callable[..., Any], intrinsic(define))
+
+
+@primitive
+def spread(typing: Any, number: Any) -> Any:
+    """`number` in every lane."""
+    return _LANES(number), lambda context, builder, signature, values: _spread(context, builder, values[0], number)
+
+
+@primitive
+def load(typing: Any, array: Any, at: Any) -> Any:
+    """`array.flat[at : at + WIDTH]` of a contiguous float32 array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.bitcast(address(context, builder, signature, values), _VECTOR.as_pointer())
+        return builder.load(pointer, align=4)
+
+    return (_LANES(array, at), lower) if array.dtype == types.float32 and array.layout == "C" else None
+
+
+@primitive
+def store(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """The reverse of `load`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, signature, values), _VECTOR.as_pointer())
+        builder.store(values[2], pointer, align=4)
+
+    return (types.none(array, at, _LANES), lower) if array.dtype == types.float32 and array.layout == "C" else None
+
+
+@primitive
+def swapped(typing: Any, lanes: Any) -> Any:
+    """Each pair of lanes exchanged: the real and imaginary parts of eight complex values."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(values[0], values[0], _INDICES([lane ^ 1 for lane in range(WIDTH)]))
+
+    return _LANES(_LANES), lower
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), right, left)
+
+
+@primitive
+def at_least(typing: Any, lanes: Any, floor: Any) -> Any:
+    """Each lane, or `floor` where that is larger. A NaN in `lanes` stays."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _larger(builder, values[0], _spread(context, builder, values[1], floor))
+
+    return _LANES(_LANES, floor), lower
+
+
+def _reduction(join: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (value,) = values
+        for distance in 8, 4, 2, 1:
+            partner = builder.shuffle_vector(value, value, _INDICES([lane ^ distance for lane in range(WIDTH)]))
+            value = join(builder, value, partner)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return primitive(lambda typing, lanes: (types.float32(_LANES), lower))
+
+
+total = _reduction(lambda builder, left, right: builder.fadd(left, right))
+largest = _reduction(_larger)
+
+
+def _target(context: Any) -> tuple[str, bool]:
+    """The processor compiled for, and whether it has AVX-512. Never ask the host: numba files its cache by these."""
+    _, name, features = context.codegen().magic_tuple()
+    return name, "+avx512f" in features.split(",")
+
+
+def _estimate(builder: Any, x: Any) -> Any:
+    return _call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x, x, ir.IntType(16)(-1))
+
+
+def _root(by_newton: Callable[[str], bool]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (x,), (name, avx512) = values, _target(context)
+        if not (avx512 and by_newton(name)):
+            return _call(builder, "llvm.sqrt.v16f32", x)
+        inverse = _estimate(builder, x)
+        guess = builder.fmul(x, inverse)
+        excess = _call(builder, "llvm.fma.v16f32", guess, guess, builder.fneg(x))
+        return _call(builder, "llvm.fma.v16f32", excess, builder.fmul(inverse, _VECTOR([-0.5] * WIDTH)), guess)
+
+    return primitive(lambda typing, lanes: (_LANES(_LANES), lower))
+
+
+# Square roots of positive, normal numbers. AMD's divider keeps up with the multipliers, and Intel's does not. A loop
+# that waits for the divider can hand a share of its roots to the multipliers through `newton_sqrt`.
+sqrt = _root(lambda name: not name.startswith("znver"))
+newton_sqrt = _root(lambda name: True)
+
+
+@primitive
+def rsqrt(typing: Any, lanes: Any) -> Any:
+    """1/√x of positive, normal numbers, to two or three units in the last place."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (x,) = values
+        if not _target(context)[1]:
+            return builder.fdiv(_VECTOR([1.0] * WIDTH), _call(builder, "llvm.sqrt.v16f32", x))
+        guess = _estimate(builder, x)
+        square = builder.fmul(builder.fmul(x, guess), guess, flags=_FLAGS)
+        newton = builder.fsub(_VECTOR([3.0] * WIDTH), square, flags=_FLAGS)
+        return builder.fmul(builder.fmul(guess, _VECTOR([0.5] * WIDTH)), newton, flags=_FLAGS)
+
+    return _LANES(_LANES), lower
+
+
+def _even_polynomial(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
+    """Coefficients in x², lowest first, of the Chebyshev interpolant on |x| ≤ ½."""
+    fit = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), degree, [0, 0.25])
+    return tuple(map(float, fit.convert(kind=np.polynomial.Polynomial).coef))
+
+
+_COS = _even_polynomial(lambda x: np.cos(2 * np.pi * x), 6)
+_SIN = _even_polynomial(lambda x: np.sin(2 * np.pi * x) / x, 5)
+
+
+@inline
+def cos_sin(cycles: Lanes) -> tuple[Lanes, Lanes]:
+    """The cosine and sine of 2π·cycles, to 1e-6, for fewer than 2²² cycles."""
+    x = cycles - ((cycles + 12582912.0) - 12582912.0)  # adding 1.5·2²³ rounds to a whole number
+    q = x * x
+    cos = _COS[0] + q * (_COS[1] + q * (_COS[2] + q * (_COS[3] + q * (_COS[4] + q * (_COS[5] + q * _COS[6])))))
+    return cos, x * (_SIN[0] + q * (_SIN[1] + q * (_SIN[2] + q * (_SIN[3] + q * (_SIN[4] + q * _SIN[5])))))

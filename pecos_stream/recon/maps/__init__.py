@@ -1,0 +1,1 @@
+"""Phase, coil and field maps, from the data."""

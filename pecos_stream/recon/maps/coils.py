@@ -1,0 +1,104 @@
+"""The phase map, generalised to coils: smooth complex maps under which one real image explains every channel."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from ..arrays import Complex
+from ..model.coverage import Radii
+from ..model.grid import Grid
+from ..model.kspace import KSpace
+from ..model.problem import Problem, pose
+from ..model.sampling import Sampling
+from ..model.smoothing import low_pass
+from ..priors.weights import regulariser
+from ..solvers.elementwise import unit
+from ..solvers.relaxing import least_squares
+from ..solvers.simultaneous import Schedule, iterate
+from .calibration import joined
+from .phase_fit import fit_phase
+
+_LEAST = 2.5  # cycles per FOV: a smaller centre shows no more than the object's mean
+_MOST = 48.0
+_COARSE = 5.0
+_REFINE, _NUDGE = 18.0, 3.0  # radii of the corrections to a measured map, and to a guessed one
+_PAST = 1.2  # the window's foot is so low that it may reach this far past the centre
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Maps, and where they came from."""
+
+    maps: Complex
+    source: str
+    radii: Radii | None  # of the window; None for a fitted phase
+    refine_radius: float | None  # cycles per FOV within which the data can correct them
+
+
+def has_centre(sampling: Sampling) -> bool:
+    """Whether enough is sampled at the Nyquist rate. A few partitions are all that a thin slab has."""
+    return all(
+        radius >= min(_LEAST, n / 2 - 0.5) for radius, n in zip(sampling.radii, sampling.grid.matrix, strict=True)
+    )
+
+
+def _capped(radii: Radii, most: float) -> Radii:
+    z, y, x = (min(radius, most) for radius in radii)
+    return z, y, x
+
+
+def _windowed(images: Complex, problem: Problem, radii: Radii) -> Complex:
+    """Where the object is dark or drowned in noise, the fine map gives way to a coarse one."""
+    fine = low_pass(problem.grid, radii)
+    trust = 0.03 + 3 * problem.noise_density * sqrt(fine.noise_gain)
+    maps = unit(low_pass(problem.grid, _capped(radii, _COARSE))(images))
+    maps *= np.float32(trust)
+    maps += fine(images)
+    return unit(maps)
+
+
+def sharpened(problem: Problem, maps: Complex, radius: float) -> Complex:
+    """Fit the maps together with an image. A window leaves them biased wherever the object's brightness changes."""
+    return iterate(problem, maps, Schedule(regulariser(problem, "gentle"), 30, radius)).maps
+
+
+def _radii(sampling: Sampling, radius: float | None) -> Radii:
+    least = 1.0 if has_centre(sampling) else _COARSE
+    z, y, x = (radius or max(least, round(_PAST * r, 1)) for r in _capped(sampling.radii, _MOST))
+    return z, y, x
+
+
+def constant_maps(problem: Problem, kspace: KSpace, slope: bool = False) -> Maps:
+    """One coil's phase, fitted as a constant or a plane."""
+    phase, sloped = fit_phase(kspace, problem.grid, slope)
+    return Maps(phase[None], "fitted plane" if sloped else "fitted constant", None, _NUDGE)
+
+
+def absorb(kspace: KSpace, calibration: KSpace | None, grid: Grid) -> tuple[KSpace, KSpace | None]:
+    """Make calibration lines part of the frame if they show the same image, as embedded ones do."""
+    if calibration is None or calibration.coils != kspace.coils:
+        return kspace, None
+    whole, agree = joined(kspace, calibration)
+    if agree is None:  # lines that only fill the frame's gaps were meant to be used with it
+        agree = not has_centre(Sampling(calibration, grid)) and has_centre(Sampling(whole, grid))
+    return (whole, None) if agree else (kspace, calibration)
+
+
+def estimate_maps(problem: Problem, kspace: KSpace, calibration: KSpace | None, radius: float | None = None) -> Maps:
+    """From the frame's own Nyquist-sampled centre, else from a separate calibration scan, else by a fit."""
+    if calibration is not None and kspace.coils > 1:
+        reference = pose(calibration, problem.grid)
+        if has_centre(reference.sampling) and min(reference.sampling.radii) > min(problem.sampling.radii):
+            radii = _radii(reference.sampling, radius)
+            maps = sharpened(reference, _windowed(reference.images, reference, radii), _REFINE)
+            # Another contrast has another phase, which a first image without the constraint shows.
+            image = least_squares(problem, maps, iterations=None).fit.image
+            maps *= _windowed(image[None], problem, (radius or _MOST,) * 3)
+            return Maps(maps, "calibration lines", radii, None)  # with no centre to hold them, corrections would drift
+    centred = has_centre(problem.sampling)
+    if kspace.coils == 1 and radius is None and not centred:
+        return constant_maps(problem, kspace, slope=True)
+    radii = _radii(problem.sampling, radius)
+    maps = _windowed(problem.images, problem, radii)
+    return Maps(maps, "centre of k-space", radii, _REFINE if centred else _NUDGE)

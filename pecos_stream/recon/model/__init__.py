@@ -1,0 +1,1 @@
+"""What a scan measures: the grid, the samples, their encoding, and the normal equations."""

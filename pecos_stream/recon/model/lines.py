@@ -1,0 +1,80 @@
+"""Recognise k-space that is made of parallel lines, whose transform needs no NUFFT."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Real
+from .kspace import KSpace
+
+_MOST_FAMILIES = 8
+_SAME = 1e-3  # cycles per FOV
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Readouts along x that share their kx, in either direction."""
+
+    members: list[int]  # places in `KSpace.readouts`
+    backward: NDArray[np.bool_]  # [line], whether its samples run against `kx`
+    kx: Real  # [sample]
+    weight: Real  # [sample], raw samples that each stands for
+    length: Real  # [sample], cycles per FOV that each stands for
+    kz: Real  # the distinct values, rising
+    ky: Real
+    z: NDArray[np.intp]  # [line], into `kz`
+    y: NDArray[np.intp]
+
+
+def _distinct(k: list[float]) -> tuple[Real, NDArray[np.intp]]:
+    values, places = np.unique(np.round(np.array(k) / _SAME), return_inverse=True)
+    return values * _SAME, places
+
+
+def find_lines(kspace: KSpace) -> list[Lines] | None:
+    """Sort the readouts into a few families of lines, or return None if they are no such thing."""
+    if Lines not in kspace.memo:
+        kspace.memo[Lines] = _sorted(kspace)
+    found: list[Lines] | None = kspace.memo[Lines]
+    return found
+
+
+def _family(kx: Real, families: list[list[int]], kspace: KSpace) -> tuple[list[int], bool]:
+    """The family with this kx and whether it runs the other way, or a new one."""
+    for family in families:
+        known = kspace.readouts[family[0]].k[2]
+        for backward in False, True:
+            if known.shape == kx.shape and np.abs(known - (kx[::-1] if backward else kx)).max() < _SAME:
+                return family, backward
+    return [], False
+
+
+def _sorted(kspace: KSpace) -> list[Lines] | None:
+    families: list[list[int]] = []
+    by_array: dict[int, tuple[list[int], bool]] = {}
+    readouts = kspace.readouts
+    for i, readout in enumerate(readouts):
+        kz, ky, kx = readout.k
+        if len(kz) > 1 or len(ky) > 1 or len(kx) != len(readout):
+            return None
+        if id(kx) not in by_array:
+            by_array[id(kx)] = family, _ = _family(kx, families, kspace)
+            if not family:
+                step = np.diff(kx)
+                if len(families) == _MOST_FAMILIES or not ((step >= 0).all() or (step <= 0).all()):
+                    return None
+                families.append(family)
+        by_array[id(kx)][0].append(i)
+    found = []
+    for members in families:
+        first = readouts[members[0]]
+        (kz, z), (ky, y) = (_distinct([readouts[i].k[axis].item() for i in members]) for axis in (0, 1))
+        if len(kz) * len(ky) > 64 * len(members) + 4096:
+            return None  # scattered lines would leave the table of (kz, ky) nearly empty
+        weight = np.ones(len(first), np.float32) if first.weight is None else first.weight
+        index = np.arange(len(first)) if first.index is None else first.index
+        length = weight * np.abs(np.gradient(first.k[2], index)) if len(first) > 1 else weight
+        backward = np.array([by_array[id(readouts[i].k[2])][1] for i in members])
+        found.append(Lines(members, backward, first.k[2], weight, length.astype(np.float32), kz, ky, z, y))
+    return found

@@ -1,0 +1,70 @@
+"""A frame's normal equations, A·x = b."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from ..arrays import Complex, Real
+from .grid import Grid
+from .kspace import KSpace
+from .noise import frame_noise
+from .sampling import Sampling, Samplings
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Images and noise are in units of `scale`, so that float32 has room whatever the scanner's unit."""
+
+    sampling: Sampling
+    images: Complex  # b, [coil, z, y, x]
+    magnitude: Real  # the conventional image: b's root sum of squares over the coils
+    scale: float  # the level of the object in the conventional image, in the data's unit
+    noise: float  # standard deviation of the real part of a pixel of b
+    noise_measured: bool  # otherwise `noise` is an upper bound
+
+    @property
+    def grid(self) -> Grid:
+        """Where the pixels lie."""
+        return self.sampling.grid
+
+    @property
+    def noise_density(self) -> float:
+        """What `noise` would be if all the grid's frequencies had been measured."""
+        return self.noise / sqrt(min(1.0, self.sampling.encoding.band))
+
+    def misfit(self, residual: Complex) -> float:
+        """‖residual‖ / ‖b‖."""
+        return float(np.linalg.norm(residual) / (np.linalg.norm(self.images) or 1))
+
+
+def root_sum_of_squares(images: Complex) -> Real:
+    """Over the first axis."""
+    return np.asarray(np.abs(images[0]) if len(images) == 1 else np.sqrt(sum(np.abs(image) ** 2 for image in images)))
+
+
+def pose(kspace: KSpace, grid: Grid, field_hz: Real | None = None, samplings: Samplings | None = None) -> Problem:
+    """The frame's problem. It is worked out once, whichever gadget asks first."""
+    known = kspace.memo.get(grid)
+    if known is not None and known[0] is field_hz:
+        problem: Problem = known[1]
+        return problem
+    sampling = samplings.get(kspace, grid, field_hz) if samplings else Sampling(kspace, grid, field_hz)
+    images = sampling.adjoint(kspace.data)
+    peak = float(np.abs(images.view(np.float32)).max()) or 1.0
+    images /= np.float32(peak)
+    magnitude = root_sum_of_squares(images)
+    level = float(np.vdot(magnitude, magnitude) / magnitude.sum()) if magnitude.any() else 1.0
+    images /= np.float32(level)
+    noise, measured = frame_noise(kspace)
+    scale = peak * level
+    noise *= sqrt(sampling.encoding.noise_gain) / scale
+    problem = Problem(sampling, images, magnitude / np.float32(level), scale, noise, measured)
+    kspace.memo[grid] = field_hz, problem
+    return problem
+
+
+def conventional(kspace: KSpace, grid: Grid) -> Real:
+    """The FFT, or gridding, of each coil, combined by the root sum of squares."""
+    problem = pose(kspace, grid)
+    return problem.magnitude * np.float32(problem.scale)

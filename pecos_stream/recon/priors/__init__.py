@@ -1,0 +1,1 @@
+"""What an image is like: penalties, and their weights."""

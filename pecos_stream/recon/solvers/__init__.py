@@ -1,0 +1,1 @@
+"""From normal equations and maps to an image."""

@@ -1,0 +1,133 @@
+"""The element-wise parts of a simultaneous iteration, each in one pass over contiguous arrays.
+
+Those that end in `first` and `last` work on that range of the pixels, so that cores can share an image.
+"""
+
+import numpy as np
+
+from ..arrays import Complex, Real
+from ..kernels.simd import inline, kernel
+
+
+@kernel
+def expand(maps: Complex, image: Complex, coils: Complex, first: int, last: int) -> None:
+    """coils ← maps·image."""
+    x = image.reshape(-1)[first:last]
+    for c in range(len(maps)):
+        s, out = maps[c].reshape(-1)[first:last], coils[c].reshape(-1)[first:last]
+        for i in range(len(x)):
+            out[i] = s[i] * x[i]
+
+
+@kernel
+def descend(
+    maps: Complex,
+    data: Complex,
+    predicted: Complex,
+    start: Complex,
+    step: np.float32,
+    real: Real,
+    imag: Real,
+    first: int,
+    last: int,
+) -> None:
+    """predicted ← data - predicted; real + i·imag ← start + step·Σ conj(maps)·(that residual)."""
+    x, u, v = start.reshape(-1)[first:last], real.reshape(-1)[first:last], imag.reshape(-1)[first:last]
+    for i in range(len(x)):
+        u[i], v[i] = x[i].real, x[i].imag
+    for c in range(len(maps)):
+        s, b = maps[c].reshape(-1)[first:last], data[c].reshape(-1)[first:last]
+        r = predicted[c].reshape(-1)[first:last]
+        for i in range(len(x)):
+            r[i] = b[i] - r[i]
+        for i in range(len(x)):
+            u[i] += step * (s[i].real * r[i].real + s[i].imag * r[i].imag)
+            v[i] += step * (s[i].real * r[i].imag - s[i].imag * r[i].real)
+
+
+@inline
+def _flow(source: Real, here: Real, edge: np.float32, rate: np.float32, out: Real) -> None:
+    for i in range(len(out)):
+        out[i] += rate * min(max(source[i] - here[i], -edge), edge)
+
+
+@kernel
+def diffuse(image: Real, rate: np.float32, edge: np.float32, out: Real, first: int, last: int) -> None:
+    """out ← image - rate·(the gradient of Σ Huber(∇image)): diffusion, in which no step counts for more than `edge`.
+
+    Both are complex `[z, y, x]` seen as floats, so that a neighbour along x is two places away. The range is of lines.
+    """
+    nz, ny, nx = image.shape
+    for line in range(first, last):
+        z, y = line // ny, line % ny
+        row, new = image[z, y], out[z, y]
+        for x in range(nx):
+            new[x] = row[x]
+        _flow(row[2:], row[: nx - 2], edge, rate, new[: nx - 2])
+        _flow(row[: nx - 2], row[2:], edge, rate, new[2:])
+        for side in -1, 1:
+            if 0 <= y + side < ny:
+                _flow(image[z, y + side], row, edge, rate, new)
+            if 0 <= z + side < nz:
+                _flow(image[z + side, y], row, edge, rate, new)
+
+
+@kernel
+def advance(
+    allowed: Real,
+    real: Real,
+    imag: Real,
+    freedom: Real,
+    momentum: np.float32,
+    image: Complex,
+    ahead: Complex,
+    moved: Real,
+    first: int,
+    last: int,
+) -> None:
+    """image ← allowed + freedom·(what the constraint took away); ahead ← image + momentum·(its change).
+
+    `moved` gets the squared distance from the old `ahead` to the new image, which is zero at the solution.
+    """
+    a, free = allowed.reshape(-1)[first:last], freedom.reshape(-1)[first:last]
+    re, im = real.reshape(-1)[first:last], imag.reshape(-1)[first:last]
+    x, y, distance = image.reshape(-1)[first:last], ahead.reshape(-1)[first:last], moved.reshape(-1)[first:last]
+    for i in range(len(x)):
+        u, v = a[i] + free[i] * min(re[i], np.float32(0)), free[i] * im[i]
+        du, dv = u - y[i].real, v - y[i].imag
+        distance[i] = du * du + dv * dv
+        y[i] = complex(u + momentum * (u - x[i].real), v + momentum * (v - x[i].imag))
+        x[i] = complex(u, v)
+
+
+@kernel
+def correct(maps: Complex, change: Complex, power: Complex, floor: np.float32, step: np.float32) -> None:
+    """change ← maps + step·change / (power + floor), where `power` is real."""
+    p = power.reshape(-1)
+    for c in range(len(maps)):
+        s, d = maps[c].reshape(-1), change[c].reshape(-1)
+        for i in range(len(p)):
+            gain = step / (p[i].real + floor)
+            d[i] = complex(s[i].real + gain * d[i].real, s[i].imag + gain * d[i].imag)
+
+
+@kernel
+def _normalise(maps: Complex, norm: Real) -> None:
+    for c in range(len(maps)):
+        for i in range(len(norm)):
+            norm[i] += maps[c, i].real * maps[c, i].real + maps[c, i].imag * maps[c, i].imag
+    for i in range(len(norm)):
+        if norm[i] < 1e-30:
+            maps[0, i], norm[i] = 1, 1
+    for i in range(len(norm)):
+        norm[i] = np.float32(1) / np.sqrt(norm[i])
+    for c in range(len(maps)):
+        for i in range(len(norm)):
+            maps[c, i] = complex(maps[c, i].real * norm[i], maps[c, i].imag * norm[i])
+
+
+def unit(maps: Complex) -> Complex:
+    """Scale each pixel's vector over the coils to length one, in place; a zero vector becomes the first coil."""
+    maps = np.ascontiguousarray(maps, np.complex64)
+    _normalise(maps.reshape(len(maps), -1), np.zeros(maps[0].size, np.float32))
+    return maps

@@ -1,0 +1,1 @@
+"""The ZeroMQ link: a transport that outlives a cut connection."""
