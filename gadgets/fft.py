@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pecos_stream.chain import Context, Frame, GadgetSettings, Reconstruction, gadget
 from pecos_stream.recon.arrays import Progress
 from pecos_stream.recon.maps.coils import absorb
-from pecos_stream.recon.model.problem import conventional, pose
 from pecos_stream.recon.model.sampling import Samplings
 
 
@@ -17,7 +18,9 @@ class Settings(GadgetSettings):
 
 def transform(frame: Frame) -> Reconstruction:
     """One frame's conventional image."""
-    pixels = conventional(absorb(frame.kspace, frame.calibration, frame.grid)[0], frame.grid)
+    kspace, _ = absorb(frame.kspace, frame.calibration, frame.grid)
+    problem = replace(frame, kspace=kspace, field_hz=None, warp=None).equations()
+    pixels = problem.magnitude * np.float32(problem.scale)
     attributes = {**frame.attributes, "PecosSchedule": "fft"}
     return Reconstruction(frame.head, frame.grid, frame.fov_mm, pixels, series="fft", attributes=attributes)
 
@@ -25,8 +28,9 @@ def transform(frame: Frame) -> Reconstruction:
 def _work(frame: Frame, progress: Progress, samplings: Samplings) -> tuple[Reconstruction, float]:
     progress(0.0)
     kspace, _ = absorb(frame.kspace, frame.calibration, frame.grid)
-    covered = pose(kspace, frame.grid, None, samplings).sampling.encoding.covered
-    return transform(replace(frame, kspace=kspace, calibration=None)), covered
+    frame = replace(frame, kspace=kspace, calibration=None, field_hz=None, warp=None)
+    problem = frame.equations(samplings)
+    return transform(replace(frame, problem=problem)), problem.sampling.encoding.covered
 
 
 @gadget

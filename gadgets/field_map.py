@@ -20,7 +20,6 @@ from pecos_stream.mrd.image import Attributes
 from pecos_stream.recon.arrays import Array, Real
 from pecos_stream.recon.model.field import coherence
 from pecos_stream.recon.model.kspace import KSpace
-from pecos_stream.recon.model.problem import pose
 from pecos_stream.recon.model.sampling import Samplings
 
 _TERM = re.compile(r"1|([xyz][1-9]?){1,9}")
@@ -123,7 +122,7 @@ def _echo_ms(frame: Frame, samplings: Samplings, context: Context) -> float:
     if not (0 <= echo < len(times_ms) and 0 < times_ms[echo] <= 1e4):
         return 0.0
     assert frame.field_hz is not None
-    images = pose(frame.kspace, frame.grid, frame.field_hz, samplings).images
+    images = frame.equations(samplings).images
     if coherence(images, frame.field_hz, 1e-3 * times_ms[echo]) <= coherence(images, frame.field_hz, 0):
         return 0.0
     context.note(

@@ -14,7 +14,6 @@ from pecos_stream.chain import Context, Frame, GadgetSettings, gadget
 from pecos_stream.errors import Cancelled, PecosError
 from pecos_stream.recon.arrays import Progress
 from pecos_stream.recon.maps.coils import Maps, absorb, constant_maps, estimate_maps, has_centre
-from pecos_stream.recon.model.problem import pose
 from pecos_stream.recon.model.sampling import Samplings
 
 log = logging.getLogger(__name__)
@@ -36,7 +35,7 @@ def with_maps(frame: Frame, settings: Settings, samplings: Samplings | None = No
         raise PecosError(
             f"phase_map.mode = {settings.mode} is for one coil, and this scan has {kspace.coils}. Use auto."
         )
-    problem = pose(kspace, frame.grid, frame.field_hz, samplings)
+    problem = replace(frame, kspace=kspace).equations(samplings)
     if settings.mode == "none":
         found = Maps(np.ones((1, *frame.grid.shape), np.complex64), "none", None, None)
     elif settings.mode == "constant":
@@ -60,7 +59,13 @@ def with_maps(frame: Frame, settings: Settings, samplings: Samplings | None = No
         attributes["PecosPhaseRadius"] = [f"{radius:g}" for radius in reversed(radii)]
     refine = found.refine_radius if settings.mode == "auto" else None
     return replace(
-        frame, kspace=kspace, calibration=calibration, maps=found.maps, refine_radius=refine, attributes=attributes
+        frame,
+        kspace=kspace,
+        calibration=calibration,
+        maps=found.maps,
+        refine_radius=refine,
+        attributes=attributes,
+        problem=problem,
     ), warnings
 
 

@@ -12,7 +12,6 @@ from pecos_stream.chain import Context, Frame, Reconstruction, gadget
 from pecos_stream.errors import Cancelled, PecosError
 from pecos_stream.mrd.image import ImageType
 from pecos_stream.recon.arrays import Progress
-from pecos_stream.recon.model.problem import pose
 from pecos_stream.recon.solvers.sequential import estimate_seconds
 
 from .. import phase_map
@@ -39,7 +38,7 @@ def _reconstruct(frame: Frame, progress: Progress, settings: Settings) -> tuple[
     if frame.maps is None:
         frame, warnings = phase_map.with_maps(frame, phase_map.Settings.model_validate({}))
     assert frame.maps is not None
-    problem = pose(frame.kspace, frame.grid, frame.field_hz)
+    problem = frame.equations()
     schedule = sequential if settings.schedule == "sequential" else simultaneous
     outcome = schedule(frame, frame.maps, problem, settings, watched)
     if not np.isfinite(outcome.pixels).all():

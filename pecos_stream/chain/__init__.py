@@ -1,5 +1,7 @@
 """What a gadget is, what flows between gadgets, and how chains are loaded and run."""
 
+from ..recon.model.grid import Grid
+from ..recon.model.kspace import KSpace, Samples
 from .catalog import Catalog
 from .context import Advance, Context, Notice
 from .gadget import GadgetSettings, gadget
@@ -15,9 +17,12 @@ __all__ = [
     "Context",
     "Frame",
     "GadgetSettings",
+    "Grid",
+    "KSpace",
     "Notice",
     "Placed",
     "Reconstruction",
+    "Samples",
     "gadget",
     "read_chain_text",
     "warm_up",

@@ -10,6 +10,8 @@ from ..mrd.readout import ReadoutHead, Vector
 from ..recon.arrays import Complex, Real
 from ..recon.model.grid import Grid
 from ..recon.model.kspace import KSpace, Samples
+from ..recon.model.problem import Problem, normal_equations
+from ..recon.model.sampling import Samplings
 
 
 @dataclass(slots=True)
@@ -33,6 +35,15 @@ class Frame:
     refine_radius: float | None = None  # cycles per FOV within which ART may correct `maps`; None keeps them
     field_hz: Real | None = None  # [z, y, x] on `grid`; it adds exp(-2πi·field·t) to the signal
     attributes: Attributes = field(default_factory=dict)  # passed on to the frame's images
+    warp: Real | None = None  # [3, z, y, x] on `grid`, in FOVs along (z, y, x): the gradients encode r as r + warp
+    problem: Problem | None = field(default=None, repr=False, compare=False)  # `equations`, kept for the next gadget
+
+    def equations(self, samplings: Samplings | None = None) -> Problem:
+        """The normal equations: `problem`, unless a gadget has since replaced what that was made from."""
+        source = self.kspace, self.grid, self.field_hz, self.warp
+        if self.problem is not None and self.problem.made_from(*source):
+            return self.problem
+        return normal_equations(*source, samplings)
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class Reconstruction:
     head: ReadoutHead
     grid: Grid
     fov_mm: Vector
-    pixels: Real  # [z, y, x] on `grid`; magnitudes are in the data's unit per FOV, phases in radians
+    pixels: Real | Complex  # [z, y, x] on `grid`; magnitudes are in the data's unit per FOV, phases in radians
     series: str = "pecos"  # images of one name and encoding space form one series
     image_type: ImageType = ImageType.MAGNITUDE
     attributes: Attributes = field(default_factory=dict)

@@ -9,7 +9,7 @@ from ..arrays import Complex
 from ..model.coverage import Radii
 from ..model.grid import Grid
 from ..model.kspace import KSpace
-from ..model.problem import Problem, pose
+from ..model.problem import Problem, normal_equations
 from ..model.sampling import Sampling
 from ..model.smoothing import low_pass
 from ..priors.weights import regulariser
@@ -88,7 +88,7 @@ def absorb(kspace: KSpace, calibration: KSpace | None, grid: Grid) -> tuple[KSpa
 def estimate_maps(problem: Problem, kspace: KSpace, calibration: KSpace | None, radius: float | None = None) -> Maps:
     """From the frame's own Nyquist-sampled centre, else from a separate calibration scan, else by a fit."""
     if calibration is not None and kspace.coils > 1:
-        reference = pose(calibration, problem.grid)
+        reference = normal_equations(calibration, problem.grid)
         if has_centre(reference.sampling) and min(reference.sampling.radii) > min(problem.sampling.radii):
             radii = _radii(reference.sampling, radius)
             maps = sharpened(reference, _windowed(reference.images, reference, radii), _REFINE)

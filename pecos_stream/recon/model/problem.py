@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from math import sqrt
+from operator import is_
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,14 @@ class Problem:
     scale: float  # the level of the object in the conventional image, in the data's unit
     noise: float  # standard deviation of the real part of a pixel of b
     noise_measured: bool  # otherwise `noise` is an upper bound
+    source: tuple[KSpace, Grid, Real | None, Real | None]  # what `normal_equations` made it from
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # it is quicker made again than sent to another machine
+
+    def made_from(self, *source: object) -> bool:
+        """Whether these are the very samples, grid, field map and warp that it stands for."""
+        return all(map(is_, source, self.source))
 
     @property
     def grid(self) -> Grid:
@@ -43,13 +53,15 @@ def root_sum_of_squares(images: Complex) -> Real:
     return np.asarray(np.abs(images[0]) if len(images) == 1 else np.sqrt(sum(np.abs(image) ** 2 for image in images)))
 
 
-def pose(kspace: KSpace, grid: Grid, field_hz: Real | None = None, samplings: Samplings | None = None) -> Problem:
-    """The frame's problem. It is worked out once, whichever gadget asks first."""
-    known = kspace.memo.get(grid)
-    if known is not None and known[0] is field_hz:
-        problem: Problem = known[1]
-        return problem
-    sampling = samplings.get(kspace, grid, field_hz) if samplings else Sampling(kspace, grid, field_hz)
+def normal_equations(
+    kspace: KSpace,
+    grid: Grid,
+    field_hz: Real | None = None,
+    warp: Real | None = None,
+    samplings: Samplings | None = None,
+) -> Problem:
+    """Of these samples on this grid. `samplings` keeps what the next frame with the same trajectory can use."""
+    sampling = samplings.get(kspace, grid, field_hz, warp) if samplings else Sampling(kspace, grid, field_hz, warp)
     images = sampling.adjoint(kspace.data)
     peak = float(np.abs(images.view(np.float32)).max()) or 1.0
     images /= np.float32(peak)
@@ -59,12 +71,5 @@ def pose(kspace: KSpace, grid: Grid, field_hz: Real | None = None, samplings: Sa
     noise, measured = frame_noise(kspace)
     scale = peak * level
     noise *= sqrt(sampling.encoding.noise_gain) / scale
-    problem = Problem(sampling, images, magnitude / np.float32(level), scale, noise, measured)
-    kspace.memo[grid] = field_hz, problem
-    return problem
-
-
-def conventional(kspace: KSpace, grid: Grid) -> Real:
-    """The FFT, or gridding, of each coil, combined by the root sum of squares."""
-    problem = pose(kspace, grid)
-    return problem.magnitude * np.float32(problem.scale)
+    source = kspace, grid, field_hz, warp
+    return Problem(sampling, images, magnitude / np.float32(level), scale, noise, measured, source)

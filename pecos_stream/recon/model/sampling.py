@@ -23,7 +23,7 @@ _MOST_CONVOLVED = 1 << 25  # pixels times convolutions of a field map: up to abo
 class Sampling:
     """All that depends on the trajectory, the grid and the field map, but not on the samples."""
 
-    def __init__(self, kspace: KSpace, grid: Grid, field_hz: Real | None = None) -> None:
+    def __init__(self, kspace: KSpace, grid: Grid, field_hz: Real | None = None, warp: Real | None = None) -> None:
         families = find_lines(kspace)
         self.grid = grid
         self.encoding: Encoding = LineEncoding(kspace, families, grid) if families else ScatteredEncoding(kspace, grid)
@@ -112,10 +112,10 @@ class Samplings:
     def __reduce__(self) -> tuple[Any, ...]:
         return Samplings, ()
 
-    def get(self, kspace: KSpace, grid: Grid, field_hz: Real | None) -> Sampling:
+    def get(self, kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None) -> Sampling:
         """The one for this frame, made anew only if no recent frame had the same."""
         key = _fingerprint(kspace, grid, field_hz)
-        sampling = self._known.get(key) or Sampling(kspace, grid, field_hz)
+        sampling = self._known.get(key) or Sampling(kspace, grid, field_hz, warp)
         self._known = dict([*((k, s) for k, s in self._known.items() if k != key), (key, sampling)][-3:])
         return sampling
 
