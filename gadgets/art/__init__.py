@@ -55,7 +55,8 @@ def _reconstruct(frame: Frame, progress: Progress, settings: Settings) -> tuple[
         "PecosRelaxed": f"{outcome.relaxed:.3g}",
         "PecosSeconds": f"{perf_counter() - start:.4f}",
     }
-    made = [Reconstruction(frame.head, frame.grid, frame.fov_mm, outcome.pixels, attributes=attributes)]
+    kind = ImageType.COMPLEX if np.iscomplexobj(outcome.pixels) else ImageType.MAGNITUDE
+    made = [Reconstruction(frame.head, frame.grid, frame.fov_mm, outcome.pixels, "pecos", kind, attributes)]
     if settings.send_phase:
         made.append(replace(made[0], pixels=np.angle(outcome.maps[0]), series="phase", image_type=ImageType.PHASE))
     return made, warnings + outcome.warnings

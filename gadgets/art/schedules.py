@@ -42,6 +42,7 @@ class Settings(GadgetSettings):
     deadline_s: PositiveFloat | None = Field(
         None, description="Give up on a frame after this long, and send its conventional image, marked as such."
     )
+    complex: bool = Field(False, description="Send complex pixels, with the object's own phase, and not the magnitude.")
     send_fft: bool = Field(False, description="Also send the conventional image, as a series of its own.")
     send_phase: bool = Field(False, description="Also send the phase map (of the first coil), as a series of its own.")
 
@@ -58,7 +59,7 @@ class Settings(GadgetSettings):
 class Outcome:
     """What a schedule made of a frame."""
 
-    pixels: Real
+    pixels: Real | Complex
     maps: Complex
     iterations: int
     residual: float
@@ -91,9 +92,10 @@ def simultaneous(frame: Frame, maps: Complex, problem: Problem, settings: Settin
         )
     fit = solution.fit
     residual = problem.misfit(fit.residual)
-    return Outcome(
-        solution.magnitude, fit.maps, fit.iterations, residual, penalty, solution.weight, solution.relaxed, warnings
-    )
+    pixels: Real | Complex = solution.magnitude
+    if settings.complex:
+        pixels = pixels * np.exp(1j * np.angle(fit.image * fit.maps[0]))
+    return Outcome(pixels, fit.maps, fit.iterations, residual, penalty, solution.weight, solution.relaxed, warnings)
 
 
 def sequential(frame: Frame, maps: Complex, problem: Problem, settings: Settings, progress: Progress) -> Outcome:

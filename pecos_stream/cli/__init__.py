@@ -13,7 +13,21 @@ from .display import say
 __all__ = ["main"]
 
 # Each is the function of that name in the module of that name.
-_COMMANDS = ("demo", "serve", "replay", "inspect", "chains", "simulate", "compare", "reproduce", "watch", "keys")
+_COMMANDS = (
+    "demo",
+    "serve",
+    "replay",
+    "inspect",
+    "convert",
+    "fieldmap",
+    "tyger",
+    "chains",
+    "simulate",
+    "compare",
+    "reproduce",
+    "watch",
+    "keys",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,0 +1,6 @@
+"""`pecos-stream convert`."""
+
+
+def convert() -> None:
+    """Write a raw file as MRD."""
+    raise NotImplementedError

@@ -1,0 +1,6 @@
+"""`pecos-stream fieldmap`."""
+
+
+def fieldmap() -> None:
+    """Measure the field."""
+    raise NotImplementedError

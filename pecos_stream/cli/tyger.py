@@ -1,0 +1,6 @@
+"""`pecos-stream tyger`."""
+
+
+def tyger() -> None:
+    """Stand in for MaRGE's Tyger."""
+    raise NotImplementedError
