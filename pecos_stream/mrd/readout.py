@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Vector = tuple[float, float, float]
 MAX_SAMPLES = 65535  # the wire counts a readout's samples in 16 bits
+USER_COUNTERS = tuple(f"user_{index}" for index in range(8))  # the header's names for `idx.user`
 
 
 class Flag(IntEnum):
@@ -57,6 +58,10 @@ def calibration_only(flags: int) -> bool:
     return flags & (_CALIBRATION | _ALSO_IMAGING) == _CALIBRATION
 
 
+def _user_counter(index: int) -> property:
+    return property(lambda head: head.user_counters[index])
+
+
 @dataclass(slots=True)
 class ReadoutHead:
     """The fields of an acquisition header, less the sizes that its arrays carry. The counters are flattened in."""
@@ -88,6 +93,9 @@ class ReadoutHead:
     user_counters: tuple[int, ...] = (0,) * 8
     user_int: tuple[int, ...] = (0,) * 8
     user_float: tuple[float, ...] = (0.0,) * 8
+
+    # So that every counter can be read by the name that the header gives it.
+    user_0, user_1, user_2, user_3, user_4, user_5, user_6, user_7 = map(_user_counter, range(8))
 
 
 @dataclass(slots=True)

@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.header import CounterRange, Encoding, Header, Space
+from pecos_stream.mrd.header import CounterRange, Diffusion, Encoding, Header, Multiband, Space
 from pecos_stream.mrd.header.reader import MissingGeometry, parse_header
 from pecos_stream.mrd.header.writer import write_header
+from pecos_stream.mrd.readout import ReadoutHead
 
 EXPECTED = parse_header(FULL.encode())
 seeded = settings(derandomize=True, deadline=None, max_examples=250, database=None)
@@ -263,3 +264,44 @@ def test_the_barest_header_follows_the_schema_too():
     header = Header((Encoding(space, space),))
     assert parse_header(write_header(header)) == header
     assert ismrmrd.xsd.CreateFromDocument(write_header(header)).encoding[0].reconSpace.matrixSize.y == 6
+
+
+DIFFUSION = document(
+    "<measurementInformation><measurementID>1_2_30</measurementID><patientPosition>HFS</patientPosition>"
+    "<sequenceName>ep2d</sequenceName><measurementDependency><dependencyType>Noise</dependencyType>"
+    "<measurementID>1_2_29</measurementID></measurementDependency></measurementInformation>",
+    encoding(
+        limits=limit("user_2", 0, 1, 0),
+        more="<parallelImaging><interleavingDimension>repetition</interleavingDimension><multiband>"
+        "<spacing><dZ>40</dZ></spacing><deltaKz>0.0125</deltaKz><multiband_factor>2</multiband_factor>"
+        "<calibration>separable2D</calibration><calibration_encoding>1</calibration_encoding></multiband>"
+        "</parallelImaging><echoTrainLength>96</echoTrainLength>",
+    ),
+    "<sequenceParameters><sequence_type>EPI</sequence_type><diffusionDimension>user_2</diffusionDimension>",
+    *(
+        f"<diffusion><gradientDirection><rl>0</rl><ap>{ap}</ap><fh>0</fh></gradientDirection><bvalue>{b}</bvalue>"
+        "</diffusion>"
+        for ap, b in ((0, 0), (-1, 800))
+    ),
+    "</sequenceParameters><waveformInformation><waveformType>ecg</waveformType></waveformInformation>",
+)
+
+
+def test_diffusion_and_multiband_are_read():
+    header = parse_header(DIFFUSION.encode())
+    found = [header.diffusion_of(ReadoutHead(user_counters=(5, 5, index, 0, 0, 0, 0, 0))) for index in range(3)]
+    assert found == [Diffusion(0, (0, 0, 0)), Diffusion(800, (0, -1, 0)), None]
+    (space,) = header.encodings
+    assert space.multiband == Multiband(2, (40,), 0.0125, "separable2D", 1)
+    assert (space.interleaving, space.echo_train_length, space.limits["user_2"].maximum) == ("repetition", 96, 1)
+    assert header.waveforms == ("ecg",)
+
+
+@pytest.mark.parametrize("position", ["<patientPosition>HFS</patientPosition>", ""])
+def test_diffusion_multiband_and_dependencies_are_written(position):
+    header = parse_header(DIFFUSION.replace("<patientPosition>HFS</patientPosition>", position).encode())
+    assert (header.details["measurementID"], header.details["noiseDependency"]) == ("1_2_30", "1_2_29")
+    assert parse_header(write_header(header)) == header
+    strict = ismrmrd.xsd.CreateFromDocument(write_header(header))
+    assert strict.sequenceParameters.diffusion[1].bvalue == 800
+    assert strict.encoding[0].parallelImaging.multiband.spacing[0].dZ == [40]

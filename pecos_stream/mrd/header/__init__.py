@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ..readout import Vector
+from ..readout import ReadoutHead, Vector
 
 Parameters = Mapping[str, int | float | str]
 
@@ -26,6 +26,25 @@ class CounterRange:
 
 
 @dataclass(frozen=True)
+class Multiband:
+    """Slices that are excited together, and the blips along z that shift them against each other."""
+
+    factor: int
+    spacing_mm: tuple[float, ...] = ()  # dZ, as listed
+    delta_kz_per_mm: float = 0.0  # the step of kz from one line to the next, in cycles per mm
+    calibration: str = "separable2D"  # or full3D, or other
+    calibration_encoding: int = 0  # the encoding space of the calibration lines
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """One entry of the diffusion table."""
+
+    b_value: float  # s/mm²
+    direction: Vector  # (rl, ap, fh), which is LPS; as stated, so not always of unit length
+
+
+@dataclass(frozen=True)
 class Encoding:
     """One encoding space."""
 
@@ -38,6 +57,9 @@ class Encoding:
     acceleration: tuple[int, int] = (1, 1)  # along step_1 and step_2
     calibration_mode: str = ""  # lower case: embedded, separate, interleaved, ...
     fov_known: bool = True  # False where the FOV is made up, so that physical units of k mean nothing
+    interleaving: str = ""  # the counter over which the lines take turns, or "other"
+    multiband: Multiband | None = None  # None for a factor of 1 too
+    echo_train_length: int | None = None
 
 
 @dataclass(frozen=True)
@@ -55,3 +77,13 @@ class Header:
     )  # TR, TE, TI, echo_spacing (ms); flipAngle_deg
     details: Mapping[str, str] = field(default_factory=dict, repr=False)  # patient, study and system; never logged
     assumptions: tuple[str, ...] = ()
+    diffusion_counter: str = ""  # diffusionDimension: the `ReadoutHead` counter that indexes `diffusion`
+    diffusion: tuple[Diffusion, ...] = ()
+    waveforms: tuple[str, ...] = ()  # the announced types, in lower case: ecg, gradientwaveform, ...
+
+    def diffusion_of(self, head: ReadoutHead) -> Diffusion | None:
+        """The diffusion weighting of a readout or a frame, where the table tells it."""
+        if not self.diffusion_counter:
+            return self.diffusion[0] if len(set(self.diffusion)) == 1 else None
+        index: int = getattr(head, self.diffusion_counter)
+        return self.diffusion[index] if index < len(self.diffusion) else None

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ...errors import PecosError
 from ..markup import Node, plain, read_xml
-from . import CounterRange, Encoding, Header
-from .names import COUNTERS, DETAILS, FOV_IS_ASSUMED, PARAMETER_KINDS, SEQUENCE
+from . import CounterRange, Diffusion, Encoding, Header, Multiband
+from .names import COUNTERS, DETAILS, DIMENSIONS, FOV_IS_ASSUMED, MEASUREMENT_PREFIX, PARAMETER_KINDS, SEQUENCE
 from .spaces import AXES, Draft, MissingGeometry, complete
 
 __all__ = ["MissingGeometry", "parse_header"]
@@ -42,6 +42,13 @@ def parse_header(xml: bytes, fallback: Encoding | None = None) -> Header:
         assumed.append("The header marks its FOV as made up, so do not measure lengths in the images.")
     system, timing = document.find("acquisitionSystemInformation"), document.find("sequenceParameters")
     channels = _within(system, "receiverChannels", 1, 65535, assumed)
+    carried = {
+        name: str(parameters.pop(MEASUREMENT_PREFIX + name))
+        for name in DETAILS["measurementInformation"]
+        if MEASUREMENT_PREFIX + name in parameters
+    }
+    diffusion_counter, diffusion = _diffusion(timing, assumed)
+    announced = (node.find("waveformType").text for node in document.all("waveformInformation"))
     return Header(
         encodings=tuple(encodings),
         frequency_hz=_frequency_hz(document, assumed),
@@ -50,8 +57,11 @@ def parse_header(xml: bytes, fallback: Encoding | None = None) -> Header:
         noise_bandwidth=_within(system, "relativeReceiverNoiseBandwidth", 0.05, 2, assumed),
         parameters=parameters,
         sequence={name: values for name in SEQUENCE if (values := _series(timing, name))},
-        details=_details(document),
+        details=carried | _details(document),
         assumptions=tuple(dict.fromkeys(assumed)),
+        diffusion_counter=diffusion_counter,
+        diffusion=diffusion,
+        waveforms=tuple(dict.fromkeys(_word(kind).lower() or "other" for kind in announced)),
     )
 
 
@@ -90,7 +100,40 @@ def _encoding(node: Node, assumed: list[str]) -> Encoding:
         acceleration=(step_1, step_2),
         calibration_mode=_word(parallel.find("calibrationMode").text).lower(),
         fov_known=fov_known,
+        interleaving=_word(parallel.find("interleavingDimension").text).lower(),
+        multiband=_multiband(parallel.find("multiband"), assumed),
+        echo_train_length=round(_number(node.find("echoTrainLength").text) or 0) or None,
     )
+
+
+def _multiband(node: Node, assumed: list[str]) -> Multiband | None:
+    factor = round(_within(node, "multiband_factor", 1, 1024, assumed) or 1)
+    if factor == 1:
+        return None
+    return Multiband(
+        factor,
+        _series(node, "dZ"),
+        next(iter(_series(node, "deltaKz")), 0.0),
+        _word(node.find("calibration").text) or "other",
+        round(_within(node, "calibration_encoding", 1, MAX_ENCODINGS, assumed) or 0),
+    )
+
+
+def _diffusion(timing: Node, assumed: list[str]) -> tuple[str, tuple[Diffusion, ...]]:
+    """The counter that indexes the table, and the table."""
+    stated = _word(timing.find("diffusionDimension").text)
+    counter = next((name for name in DIMENSIONS if plain(name) == plain(stated)), "")
+    if stated and not counter:
+        assumed.append(f"The header's diffusionDimension, '{stated}', is no counter and was ignored.")
+    table = []
+    for entry in timing.all("diffusion"):
+        rl, ap, fh = (_number(entry.find(axis).text) or 0.0 for axis in ("rl", "ap", "fh"))
+        b_value = _number(entry.find("bvalue").text)
+        if b_value is None or not 0 <= b_value < 1e9:
+            assumed.append("An entry of the diffusion table has no usable b-value, so the table was ignored.")
+            return counter, ()
+        table.append(Diffusion(b_value, (rl, ap, fh)))
+    return counter, tuple(table)
 
 
 def _draft(encoding: Node, name: str, assumed: list[str]) -> Draft:

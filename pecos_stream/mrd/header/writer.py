@@ -5,35 +5,36 @@ from html import escape
 from numbers import Integral
 
 from ..markup import FORBIDDEN
-from . import Encoding, Header, Parameters, Space
-from .names import COUNTERS, DETAILS, FOV_IS_ASSUMED, PARAMETER_KINDS, SEQUENCE
+from . import Encoding, Header, Multiband, Parameters, Space
+from .names import COUNTERS, DETAILS, FOV_IS_ASSUMED, MEASUREMENT_PREFIX, PARAMETER_KINDS, SEQUENCE
 
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
 
 
 def write_header(header: Header) -> bytes:
-    """The header in ASCII, which every reader takes.
-
-    The schema has no `measurementInformation` without a `patientPosition`, so that section needs one to be written.
-    """
+    """The header in ASCII, which every reader takes."""
     details = {section: _leaves(header.details, names) for section, names in DETAILS.items()}
     system = [
         _leaves(header.details, ("systemVendor", "systemModel")),
         _leaf("systemFieldStrength_T", header.field_strength_t),
         _leaf("relativeReceiverNoiseBandwidth", header.noise_bandwidth),
         _leaf("receiverChannels", header.receiver_channels),
-        _leaves(header.details, ("institutionName", "stationName")),
+        _leaves(header.details, ("institutionName", "stationName", "deviceID", "deviceSerialNumber")),
     ]
-    marks = {} if all(encoding.fov_known for encoding in header.encodings) else {FOV_IS_ASSUMED: 1}
+    marks: dict[str, int | str] = {} if all(space.fov_known for space in header.encodings) else {FOV_IS_ASSUMED: 1}
+    if "patientPosition" not in header.details:
+        names, details["measurementInformation"] = DETAILS["measurementInformation"], ""
+        marks |= {MEASUREMENT_PREFIX + name: header.details[name] for name in names if name in header.details}
     body = [
         _group("subjectInformation", details["subjectInformation"]),
         _group("studyInformation", details["studyInformation"]),
-        _group("measurementInformation", details["measurementInformation"] * ("patientPosition" in header.details)),
+        _group("measurementInformation", details["measurementInformation"]),
         _group("acquisitionSystemInformation", *system),
         _group("experimentalConditions", _leaf("H1resonanceFrequency_Hz", round(header.frequency_hz or 0))),
         *map(_encoding, header.encodings),
-        _group("sequenceParameters", *(_leaf(n, value) for n in SEQUENCE for value in header.sequence.get(n, ()))),
+        _group("sequenceParameters", _sequence(header)),
         _group("userParameters", _parameters({**header.parameters, **marks})),
+        *map(_waveform, header.waveforms),
     ]
     text = f'<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{"".join(body)}</ismrmrdHeader>'
     return text.encode("ascii", "xmlcharrefreplace")
@@ -54,11 +55,44 @@ def _encoding(encoding: Encoding) -> str:
     if encoding.description or encoding.parameters:
         identifier = _leaf("identifier", encoding.description)
         parts.append(_group("trajectoryDescription", identifier, _parameters(encoding.parameters)))
-    if encoding.acceleration != (1, 1) or encoding.calibration_mode:
+    if encoding.acceleration != (1, 1) or encoding.calibration_mode or encoding.interleaving or encoding.multiband:
         factors = map(_leaf, (COUNTERS["step_1"], COUNTERS["step_2"]), encoding.acceleration)
         mode = _leaf("calibrationMode", encoding.calibration_mode or None)
-        parts.append(_group("parallelImaging", _group("accelerationFactor", *factors), mode))
-    return _group("encoding", *parts)
+        turns = _leaf("interleavingDimension", encoding.interleaving or None)
+        bands = _multiband(encoding.multiband) if encoding.multiband else ""
+        parts.append(_group("parallelImaging", _group("accelerationFactor", *factors), mode, turns, bands))
+    return _group("encoding", *parts, _leaf("echoTrainLength", encoding.echo_train_length))
+
+
+def _multiband(bands: Multiband) -> str:
+    return _group(
+        "multiband",
+        _group("spacing", *(_leaf("dZ", gap) for gap in bands.spacing_mm)),
+        _leaf("deltaKz", bands.delta_kz_per_mm),
+        _leaf("multiband_factor", bands.factor),
+        _leaf("calibration", bands.calibration),
+        _leaf("calibration_encoding", bands.calibration_encoding),
+    )
+
+
+def _sequence(header: Header) -> str:
+    *timing, spacing = ("".join(_leaf(name, value) for value in header.sequence.get(name, ())) for name in SEQUENCE)
+    kind, scheme = (_leaf(name, header.details.get(name)) for name in DETAILS["sequenceParameters"])
+    table = "".join(
+        _group(
+            "diffusion",
+            _group("gradientDirection", *map(_leaf, ("rl", "ap", "fh"), entry.direction)),
+            _leaf("bvalue", entry.b_value),
+        )
+        for entry in header.diffusion
+    )
+    return "".join(
+        [*timing, kind, spacing, _leaf("diffusionDimension", header.diffusion_counter or None), table, scheme]
+    )
+
+
+def _waveform(kind: str) -> str:
+    return _group("waveformInformation", _leaf("waveformName", kind), _leaf("waveformType", kind), "<userParameters/>")
 
 
 def _space(name: str, space: Space) -> str:
@@ -76,7 +110,13 @@ def _parameters(parameters: Parameters) -> str:
 
 
 def _leaves(values: Parameters, names: Iterable[str]) -> str:
-    return "".join(_leaf(name, values.get(name)) for name in names)
+    return "".join(_detail(name, values[name]) for name in names if name in values)
+
+
+def _detail(name: str, value: object) -> str:
+    if name == "noiseDependency":
+        return _group("measurementDependency", _leaf("dependencyType", "Noise"), _leaf("measurementID", value))
+    return _leaf(name, value)
 
 
 def _leaf(name: str, value: object) -> str:
