@@ -1,14 +1,19 @@
 """Where an image lies in the patient. Coordinates are mm along left, posterior, superior (LPS)."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import PecosError
+from .header import Header
 from .image import Image
 from .readout import Vector
 
 Directions = tuple[Vector, Vector, Vector]  # of readout, phase and slice
+Signs = tuple[int, int, int]  # along them, each 1 or -1
+K_SIGNS = "PecosKSigns"  # a user parameter, such as "-1,-1,1"
 
 
 def is_orthonormal(directions: Directions) -> bool:
@@ -52,3 +57,35 @@ def voxel_to_lps(image: Image) -> NDArray[np.float64]:
     affine[:3, :3] = np.transpose(orthonormal((head.read_dir, head.phase_dir, head.slice_dir))) * pixel_mm
     affine[:3, 3] = np.nan_to_num(head.position, posinf=0, neginf=0) - affine[:3, :3] @ (matrix // 2)
     return affine
+
+
+def is_siemens(header: Header) -> bool:
+    """Whether a Siemens scanner measured the scan."""
+    return "siemens" in header.details.get("systemVendor", "").lower()
+
+
+def k_signs(header: Header) -> Signs:
+    """The sign of k along `read_dir`, `phase_dir` and `slice_dir`, in s = Σ ρ·exp(−2πi k·r).
+
+    Gadgets take k as the counters or the trajectory give it. Where its sign is −1, pixel i of their grid lies at
+    −(i − n // 2) pixel widths along that direction, until `finish` mirrors it. A source declares the signs in the user
+    parameter `K_SIGNS`. Siemens scanners reconstruct with the forward transform, so theirs are all −1.
+    """
+    if (declared := header.parameters.get(K_SIGNS)) is None:
+        return (-1, -1, -1) if is_siemens(header) else (1, 1, 1)
+    words = str(declared).replace(",", " ").replace("−", "-").split()
+    if len(words) != 3 or not set(words) <= {"1", "+1", "-1"}:
+        raise PecosError(f"The header's {K_SIGNS} must be three signs for read, phase and slice, such as -1,-1,1.")
+    read, phase, partition = map(int, words)
+    return read, phase, partition
+
+
+def mirrored(pixels: NDArray[Any], signs: Signs) -> NDArray[Any]:
+    """`[..., z, y, x]` mirrored about pixel n // 2 along each axis whose sign is −1. It is its own inverse.
+
+    Pixel 0 of an even axis has no partner, and stays: the transform repeats after n pixels. So mirror before cropping.
+    """
+    for axis, sign in zip((-1, -2, -3), signs, strict=True):
+        if sign < 0 and (n := pixels.shape[axis]) > 1:
+            pixels = pixels.take(2 * (n // 2) - np.arange(n), axis, mode="wrap")
+    return pixels
