@@ -1,8 +1,46 @@
 """How much one scan, and one server, may ask for. Each limit is checked before the allocation it guards."""
 
-from dataclasses import dataclass
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 
-GIB = 1 << 30
+MIB, GIB = 1 << 20, 1 << 30
+
+_IDLE_BYTES = 300 * MIB  # resident in a warm server that has no scan
+_IDLE_ADDRESSES = 1200 * MIB  # mapped by it: libraries, and the stacks and heaps of its threads
+_SHARE = 0.8  # of the rest; the remainder is for queues, images on their way out, and the estimates' error
+_LEAST_BYTES = 64 * MIB  # enough for a slice, however tight the machine looks
+
+
+def container_bytes(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control group and of those above it, in both versions of cgroups."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            group = Path(path.lstrip("/"))
+            for folder in group, *group.parents:  # a container sees its own group at the top
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+@cache
+def spare_bytes() -> int:
+    """What scans may take of the machine's memory, or of the container's, or of what `ulimit` allows."""
+    spare = [limit - _IDLE_BYTES for limit in container_bytes()]
+    with suppress(AttributeError, ValueError, ImportError):  # not on every system
+        spare.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") - _IDLE_BYTES)
+        import resource
+
+        for kind, idle in (resource.RLIMIT_AS, _IDLE_ADDRESSES), (resource.RLIMIT_DATA, 2 * _IDLE_BYTES):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                spare.append(limit - idle)
+    return max(_LEAST_BYTES, int(_SHARE * min(spare, default=8 * GIB)))
 
 
 @dataclass(frozen=True)
@@ -23,3 +61,5 @@ class Limits:
     pixel_updates: float = 2e13  # the work that settings may ask for on one frame
     spool_bytes: int = 100 * GIB  # all the files in the spool
     grace_s: float = 60.0  # for running scans to finish once the server is told to stop
+    memory_bytes: int = field(default_factory=spare_bytes)  # the frames of all scans together
+    pixels_per_sample: int = 400  # of a large frame; enlarging an image 16 times along both axes gives 256

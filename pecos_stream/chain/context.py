@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from threading import Event, Lock, Thread, current_thread
 from time import monotonic
 from typing import Literal, TypeVar
@@ -14,6 +14,7 @@ from ..mrd.header import Header
 from ..mrd.image import Image
 from ..recon.arrays import Progress
 from .executors import Executor, local_executor
+from .memory import ScanMemory
 from .ordered import OrderedMap
 
 Item = TypeVar("Item")
@@ -54,6 +55,11 @@ class Context:
     _ended: bool = field(default=False, init=False, repr=False)
     _feeders: list[Thread] = field(default_factory=list, init=False, repr=False)
 
+    @cached_property
+    def memory(self) -> ScanMemory:
+        """The scan's part in the memory that all scans share."""
+        return ScanMemory(self.limits, self.check, self.progress)
+
     def note(self, text: str) -> None:
         """Report a guess about the data, once a scan."""
         self._tell(Notice("info", text))
@@ -76,14 +82,23 @@ class Context:
         """Send an image at once, past the rest of the chain."""
         self.report(image)
 
-    def map(self, step: str, work: Callable[[Item, Progress], Result], items: Iterable[Item]) -> Iterator[Result]:
+    def map(
+        self,
+        step: str,
+        work: Callable[[Item, Progress], Result],
+        items: Iterable[Item],
+        *,
+        peak_bytes: Callable[[Item], int] | None = None,
+    ) -> Iterator[Result]:
         """Yield `work(item, progress)` for each item, in order and as soon as it is ready.
 
         Items may be worked on side by side or on another machine, so `work` must be picklable and must not
         hold the context. `items` is read in another thread; what it raises is raised here, after the results
-        before it.
+        before it. An item waits until there is memory for it: `peak_bytes(item)`, or else what reconstructing the
+        frames in it takes.
         """
-        results = OrderedMap(self.executor, work, items, partial(self.progress, step), self.check)
+        reserve = partial(self.memory.reserve, peak_bytes=peak_bytes)
+        results = OrderedMap(self.executor, work, items, partial(self.progress, step), self.check, reserve)
         self._feeders.append(results.feeder)
         return iter(results)
 
@@ -91,10 +106,12 @@ class Context:
     def scope(self) -> Iterator["Context"]:
         """For the chain runner: a context for the same scan, whose work stops when the block is left."""
         scoped = replace(self)
+        memory = scoped.memory
         try:
             yield scoped
         finally:
             scoped._ended = True
+            memory.close()
             # Give a feeder the time to leave a file that is about to be closed, but do not wait for a scanner.
             deadline = monotonic() + 0.25
             for feeder in scoped._feeders:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
 from typing import Protocol, TypeVar
@@ -44,7 +45,7 @@ class _Local:
     width: int
 
     def submit(self, work: Callable[[Item, Progress], Result], item: Item, progress: Progress, /) -> Future[Result]:
-        return _pool().submit(work, item, progress)
+        return _pool().submit(copy_context().run, work, item, progress)  # it stops when its caller does
 
     def prepare(self, work: Callable[[], None], /) -> None:
         """There is no other process."""

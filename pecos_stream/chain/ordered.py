@@ -1,5 +1,6 @@
 """Work on a stream's items side by side, with the results in order."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
@@ -10,7 +11,9 @@ from typing import Generic, TypeVar
 
 from ..errors import Cancelled
 from ..recon.arrays import Progress
+from ..recon.kernels.cores import stoppable
 from .executors import Executor
+from .memory import Reservation
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,7 +24,8 @@ _CHECK_S = 0.1  # how soon a wait notices that the scan was cancelled; results w
 class OrderedMap(Generic[Item, Result]):
     """A feeder thread pulls the items and submits them, so a result never waits for the next item to arrive.
 
-    `check` raises once the results are no longer wanted. `progress` hears of the oldest item in flight.
+    `check` raises once the results are no longer wanted. `progress` hears of the oldest item in flight. `reserve`
+    waits for the memory that an item needs.
     """
 
     def __init__(
@@ -31,8 +35,11 @@ class OrderedMap(Generic[Item, Result]):
         items: Iterable[Item],
         progress: Progress,
         check: Callable[[], None],
+        reserve: Callable[[Item], Reservation],
     ) -> None:
         self._executor, self._work, self._progress, self._check = executor, work, progress, check
+        self._reserve = reserve
+        self._reserved: deque[Reservation] = deque()  # of the items in flight, oldest first
         self._jobs: SimpleQueue[Future[Result] | BaseException | None] = SimpleQueue()  # None is the end
         self._places = Semaphore(executor.width)
         self._delivered = 0
@@ -50,6 +57,7 @@ class OrderedMap(Generic[Item, Result]):
                 self._places.release()
                 yield job.result()
                 job = None  # or the result would stay in memory until the next frame comes
+                self._reserved.popleft().passed_on()
         finally:
             self._closed = True
             self._places.release()
@@ -60,16 +68,29 @@ class OrderedMap(Generic[Item, Result]):
     def _feed(self, items: Iterable[Item]) -> None:
         try:
             number = 0
-            for item in items:
-                self._take_place()
-                self._jobs.put(self._executor.submit(self._work, item, partial(self._advance, number)))
-                number += 1  # noqa: SIM113 - enumerate would hold on to the item
-                del item
+            with stoppable(self._check_open):  # the gadgets before this one run here
+                for item in items:
+                    self._submit(item, number)
+                    number += 1  # enumerate would hold on to the item
+                    del item
             self._jobs.put(None)
         except BaseException as error:  # noqa: BLE001 - raised in the consumer, after the results before it
             self._jobs.put(error)
         if self._closed:
             self._drop_jobs()
+
+    def _submit(self, item: Item, number: int) -> None:
+        self._take_place()
+        self._reserved.append(reservation := self._reserve(item))
+        try:
+            job = self._executor.submit(self._work, item, partial(self._advance, number))
+        except BaseException:
+            reservation.worked(None)
+            raise
+        job.add_done_callback(
+            lambda job: reservation.worked(None if job.cancelled() or job.exception() else job.result())
+        )
+        self._jobs.put(job)
 
     def _take_place(self) -> None:
         while not self._places.acquire(timeout=_CHECK_S):
@@ -108,6 +129,8 @@ class OrderedMap(Generic[Item, Result]):
         self._check()
 
     def _drop_jobs(self) -> None:
+        for reservation in self._reserved.copy():
+            reservation.passed_on()
         with suppress(Empty):
             while True:
                 job = self._jobs.get_nowait()

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, get_args
 
-from ..errors import PecosError
+from ..errors import Cancelled, PecosError, blame
 from ..mrd.image import Image
 from ..mrd.readout import Readout
+from ..recon.kernels.cores import stoppable
 from .blas import one_blas_thread
 from .context import Context
 from .gadget import Gadget, GadgetSettings
+from .items import Frame
 from .registry import find_gadget, gadget_names
 
 
@@ -65,11 +67,38 @@ class Chain:
         for assumption in context.header.assumptions:
             context.note(assumption)
         with one_blas_thread(), ExitStack() as stages, context.scope() as scoped:
-            items: Iterator[Any] = _while_wanted(readouts, scoped)
+            items: Iterator[Any] = _blaming("", _while_wanted(readouts, scoped))
             for step in self.steps:
-                items = step.gadget(items, step.settings, scoped)
+                items = _start(step, items, scoped)
                 stages.callback(_close, items)
-            yield from items
+                if Frame in _kinds(step.gadget.gives) and Frame not in _kinds(step.gadget.takes):
+                    items = scoped.memory.admit(items)
+                    stages.callback(_close, items)
+            while True:
+                with stoppable(scoped.check):  # not around the yield, where the caller's own code runs
+                    image = next(items, None)
+                if image is None:
+                    return
+                yield image
+                del image
+
+
+def _start(step: Step, items: Iterator[Any], context: Context) -> Iterator[Any]:
+    try:
+        return _blaming(step.name, step.gadget(items, step.settings, context))
+    except Exception as error:  # a gadget that is no generator runs at once
+        blame(error, step.name)
+        raise
+
+
+def _blaming(gadget: str, items: Iterator[Any]) -> Iterator[Any]:
+    try:
+        yield from items
+    except (PecosError, Cancelled, GeneratorExit):
+        raise
+    except BaseException as error:
+        blame(error, gadget)
+        raise
 
 
 def _while_wanted(readouts: Iterable[Readout], context: Context) -> Iterator[Readout]:

@@ -241,7 +241,7 @@ def test_gadgetron_xml(toys, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (V1.replace(">total<", ">SimpleReconGadget<"), "'SimpleReconGadget'.*The gadgets are: art, buffer"),
+        (V1.replace(">total<", ">SimpleReconGadget<"), "'SimpleReconGadget'.*The gadgets are: .*art, buffer"),
         (V2.replace("<stream>", "<stream><external/>"), "only gadget elements"),
         (V2.replace('"factor"', '"table"'), "remote client may not"),
         ('<!DOCTYPE a [<!ENTITY b "c">]>' + V2, "DOCTYPE"),

@@ -174,4 +174,5 @@ def test_the_manual_states_every_limit_with_its_value():
     manual = (Path(__file__).parents[2] / "docs/limits.md").read_text()
     table = dict(re.findall(r"^\| `(\w+)` \| ([^|]+?) \|", manual, re.MULTILINE))
     assert list(table) == [field.name for field in fields(Limits)]
+    assert table.pop("memory_bytes") == "from the machine"
     assert changed_limits(f"{key}={value.replace(',', '')}" for key, value in table.items()) == Limits()

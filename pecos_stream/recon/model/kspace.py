@@ -1,13 +1,13 @@
 """Samples and their places in k-space, under the signal model s = Σ ρ·exp(-2πi k·r)."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Complex, Real
+from .lines import Lines, sort_lines
 
 
 @dataclass(slots=True)
@@ -43,7 +43,6 @@ class KSpace:
     """The readouts of one frame, in the order of their arrival. The properties join them."""
 
     readouts: tuple[Samples, ...]
-    memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)  # what was worked out from them
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KSpace, (self.readouts,)  # what was worked out from them is quicker done again than sent
@@ -57,6 +56,11 @@ class KSpace:
     def count(self) -> int:
         """The number of samples in one channel."""
         return sum(len(readout) for readout in self.readouts)
+
+    @cached_property
+    def lines(self) -> list[Lines] | None:
+        """The readouts as a few families of parallel lines, or None if they are no such thing."""
+        return sort_lines(self.readouts)
 
     @cached_property
     def data(self) -> Complex:

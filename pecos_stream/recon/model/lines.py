@@ -1,12 +1,16 @@
 """Recognise k-space that is made of parallel lines, whose transform needs no NUFFT."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Real
-from .kspace import KSpace
+
+if TYPE_CHECKING:
+    from .kspace import KSpace, Samples
 
 _MOST_FAMILIES = 8
 _SAME = 1e-3  # cycles per FOV
@@ -32,34 +36,31 @@ def _distinct(k: list[float]) -> tuple[Real, NDArray[np.intp]]:
     return values * _SAME, places
 
 
-def find_lines(kspace: KSpace) -> list[Lines] | None:
-    """Sort the readouts into a few families of lines, or return None if they are no such thing."""
-    if Lines not in kspace.memo:
-        kspace.memo[Lines] = _sorted(kspace)
-    found: list[Lines] | None = kspace.memo[Lines]
-    return found
+def find_lines(kspace: "KSpace") -> list[Lines] | None:
+    """`kspace.lines`."""
+    return kspace.lines
 
 
-def _family(kx: Real, families: list[list[int]], kspace: KSpace) -> tuple[list[int], bool]:
+def _family(kx: Real, families: list[list[int]], readouts: Sequence["Samples"]) -> tuple[list[int], bool]:
     """The family with this kx and whether it runs the other way, or a new one."""
     for family in families:
-        known = kspace.readouts[family[0]].k[2]
+        known = readouts[family[0]].k[2]
         for backward in False, True:
             if known.shape == kx.shape and np.abs(known - (kx[::-1] if backward else kx)).max() < _SAME:
                 return family, backward
     return [], False
 
 
-def _sorted(kspace: KSpace) -> list[Lines] | None:
+def sort_lines(readouts: Sequence["Samples"]) -> list[Lines] | None:
+    """Sort the readouts into a few families of lines, or return None if they are no such thing."""
     families: list[list[int]] = []
     by_array: dict[int, tuple[list[int], bool]] = {}
-    readouts = kspace.readouts
     for i, readout in enumerate(readouts):
         kz, ky, kx = readout.k
         if len(kz) > 1 or len(ky) > 1 or len(kx) != len(readout):
             return None
         if id(kx) not in by_array:
-            by_array[id(kx)] = family, _ = _family(kx, families, kspace)
+            by_array[id(kx)] = family, _ = _family(kx, families, readouts)
             if not family:
                 step = np.diff(kx)
                 if len(families) == _MOST_FAMILIES or not ((step >= 0).all() or (step <= 0).all()):
