@@ -195,7 +195,7 @@ NOISE = rng.bytes(20_000)
     [
         ("a.h5", b"", "empty"),
         ("a.h5", b"hello", "not an MRD file"),
-        ("a.mrd", b"yardl\x01\0\0\0" + NOISE, "MRD v2"),
+        ("a.mrd", b"yardl\x01\0\0\0\2{}" + NOISE, "MRD v2"),
         ("a.ndjson", b'{"yardl":{"version":1}}', "MRD v2"),
         ("a.bin", struct.pack("<II", 0, 2) + bytes(10232) + struct.pack("<II", 9000, 6) + b"Config\0", "Siemens"),
         ("a.bin", struct.pack("<II", 0x10003, 6) + b"Config\0" + NOISE, "Siemens"),

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...errors import PecosError
-from .. import wire
+from .. import v2, wire
 from ..readout import Scan
 from . import foreign
 from .atomic import replacing
@@ -13,7 +13,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def open_scan(path: str | Path, *, group: str | None = None) -> Scan:
-    """The scan in an MRD file, HDF5 or stream. The file is only read, anew by each loop over the readouts.
+    """The scan in an MRD file: HDF5, or a stream of v1 or v2. It is only read, anew by each loop over the readouts.
 
     The header is handed on unparsed, so a file without a usable one still gives its readouts. `group` chooses among
     several scans in one HDF5 file.
@@ -31,6 +31,8 @@ def open_scan(path: str | Path, *, group: str | None = None) -> Scan:
         raise PecosError(f"{path} does not exist. Check the name.") from None
     except OSError as error:
         raise PecosError(f"Cannot read {path}: {error.strerror or error}.") from None
+    if start.startswith(v2.MAGIC):
+        return v2.open_file(path)
     if not start.startswith(_HDF5) and (meaning := foreign.by_content(start)):
         raise PecosError(f"{path} is {meaning}.")
     if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096, 8192)):  # after a user block

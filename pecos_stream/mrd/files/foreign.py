@@ -1,4 +1,4 @@
-"""What a file is when it is not MRD v1 raw data, and what to do with it."""
+"""What a file is when it is not MRD raw data, and what to do with it."""
 
 import re
 import struct
@@ -9,13 +9,11 @@ _SIEMENS = "Siemens raw data (twix). Convert it with siemens_to_ismrmrd"
 _GE = "GE raw data (a P-file). Convert it with ge_to_ismrmrd"
 _PHILIPS = "part of a Philips raw data set. Convert it with philips_to_ismrmrd"
 _BRUKER = "Bruker ParaVision data. Convert it with bruker_to_ismrmrd"
-_MRD_2 = "an MRD v2 (yardl) stream. Only MRD v1 (ISMRMRD) is read: convert it with the mrd project's mrd_to_ismrmrd"
 _NIFTI = f"a NIfTI file, {_IMAGES}"
 _MATLAB = "a MATLAB file. Of those, only MaRGE's are read, by `pecos-stream replay`"
 
 _SIGNATURES = (  # offset, bytes, what they mean
-    (0, b"yardl", _MRD_2),
-    (0, b'{"yardl"', _MRD_2),
+    (0, b'{"yardl"', "MRD v2 as NDJSON text. Only its binary form is read: write it with BinaryMrdWriter"),
     (128, b"DICM", f"a DICOM file, {_IMAGES}"),
     (344, b"n+1\0", _NIFTI),
     (344, b"ni1\0", _NIFTI),
