@@ -28,7 +28,7 @@ def test_the_error_is_within_the_tolerance_everywhere(name, tolerance):
     assert abs(temporal.T @ spatial.reshape(len(spatial), -1) - exact(field, time)).max() <= tolerance
 
 
-@pytest.mark.parametrize("cycles", [0, 1e-3, 0.7, 12, 128])
+@pytest.mark.parametrize("cycles", [0, 1e-3, 0.7, 12, 110, 128])
 def test_instants_interpolate_every_difference_of_the_field(cycles):
     time, differences = RNG.uniform(0.1, 0.11, 300), np.linspace(-100 * cycles, 100 * cycles, 1001)
     nodes, shares = instants(np.array([50, 50 + 100 * cycles]), time)

@@ -1,6 +1,5 @@
 """Time segmentation: a field map's phase as a short sum of products, each of which an FFT can apply."""
 
-import itertools
 import math
 
 import numpy as np
@@ -9,6 +8,8 @@ from ...errors import PecosError
 from ..arrays import Complex, Real
 
 MAX_CYCLES = 128  # the spread of the field times the spread of the times; the segments number a few more
+_SPARE_INSTANTS = 48  # beyond the Nyquist count; `MAX_CYCLES` needs about 30
+_RIDGE = 1e-9  # keeps the shares near one, and costs far less than the error allowed
 
 
 def segments(field_hz: Real, time_s: Real, tolerance: float = 1e-2) -> tuple[Complex, Complex]:
@@ -55,17 +56,22 @@ def instants(field_hz: Real, time_s: Real, error: float = 5e-4) -> tuple[Real, R
     It holds to this root-mean-square `error` for the differences Δ between any two values of the field. The normal
     operator depends on those alone, and so becomes a sum of convolutions (Fessler et al., IEEE TSP 53:3393, 2005).
     """
+    from scipy.linalg import cho_factor, cho_solve
+
     times, places = np.unique(np.asarray(time_s, float), return_inverse=True)
     rate, span = max(2 * float(np.ptp(field_hz)), 1e-9), float(np.ptp(times))
     trial = np.linspace(times[0], times[-1], 8 * math.ceil(rate * span) + 16)
-    for count in itertools.count(math.floor(rate * span) + 1):
+    least = math.floor(rate * span) + 1
+    for count in range(least, least + _SPARE_INSTANTS):
         # Between the Nyquist spacing and the one that just spans the times: a few nodes lie past either end.
         nodes = trial.mean() + (np.arange(count) - (count - 1) / 2) * math.sqrt(span / count / rate)
-        inverse = np.linalg.inv(np.sinc(rate * (nodes[:, None] - nodes)) + 1e-10 * np.eye(count))
-        likeness = np.sinc(rate * (nodes[:, None] - trial))
-        if (likeness * (inverse @ likeness)).sum(axis=0).min() > 1 - error**2:
+        gram, likeness = np.sinc(rate * (nodes[:, None] - nodes)), np.sinc(rate * (nodes[:, None] - trial))
+        factor = cho_factor(gram + _RIDGE * np.eye(count))
+        shares = cho_solve(factor, likeness)
+        # The mean squared error of these very shares. It is stationary in them, so their rounding does not show.
+        if (1 + (shares * (gram @ shares - 2 * likeness)).sum(axis=0)).max() < error**2:
             break
-    return nodes, (inverse @ np.sinc(rate * (nodes[:, None] - times))).astype(np.float32)[:, places]
+    return nodes, cho_solve(factor, np.sinc(rate * (nodes[:, None] - times))).astype(np.float32)[:, places]
 
 
 def coherence(images: Complex, field_hz: Real, time_s: float) -> float:

@@ -112,7 +112,7 @@ class Samplings:
     def __reduce__(self) -> tuple[Any, ...]:
         return Samplings, ()
 
-    def get(self, kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None) -> Sampling:
+    def get(self, kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None = None) -> Sampling:
         """The one for this frame, made anew only if no recent frame had the same."""
         key = _fingerprint(kspace, grid, field_hz)
         sampling = self._known.get(key) or Sampling(kspace, grid, field_hz, warp)
