@@ -14,7 +14,7 @@ from ..matfile import MatFile
 from ..windows import Cutter, header_xml
 
 # MaRGE's x, y and z in LPS, as it labels its images: feet first, supine.
-_SCANNER_AXES = np.array([[0.0, 0.0, -1.0], [0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])
+SCANNER_AXES = np.array([[0.0, 0.0, -1.0], [0.0, 1.0, 0.0], [1.0, 0.0, 0.0]])
 _TIMES = {
     "TR": ("repetitionTime", "repetition_time"),
     "TE": ("echo_time", "echoTime", "echoSpacing"),
@@ -34,7 +34,7 @@ class Placement:
 
     def head(self) -> ReadoutHead:
         """A readout header with this geometry."""
-        axes = _SCANNER_AXES[list(self.axes)]
+        axes = SCANNER_AXES[list(self.axes)]
         read, phase, across = (_vector(sign * axis) for sign, axis in zip(self.signs, axes, strict=True))
         return ReadoutHead(position=_vector(self.offset_mm @ axes), read_dir=read, phase_dir=phase, slice_dir=across)
 
