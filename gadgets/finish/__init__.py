@@ -1,20 +1,22 @@
 """Reconstructions turned into images that a scanner accepts."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import BeforeValidator, Field, PositiveFloat
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Reconstruction
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.geometry import is_orthonormal, orthonormal
-from pecos_stream.mrd.image import Attributes, Image, ImageHead, ImageType
-from pecos_stream.mrd.readout import ReadoutHead, Vector
+from pecos_stream.mrd.geometry import K_SIGNS, Signs, planes, read_signs
+from pecos_stream.mrd.image import Attributes, Image, ImageHead, ImageType, is_quantitative, magnitude_and_phase
+from pecos_stream.mrd.timing import timing
 
+from . import orientation
 from .integer_pixels import Quantiser
 
 
@@ -28,63 +30,82 @@ class Settings(GadgetSettings):
     )
     scale: PositiveFloat | None = Field(
         None,
-        description="Factor on every magnitude. If unset: 1 for `float32`; for `12bit`, "
+        description="Factor on every image in the data's unit. If unset: 1 for `float32`; for `12bit`, "
         "what puts the peak of a series' first set of slices at half the range.",
     )
-
-
-@dataclass
-class _Series:
-    index: int
-    quantiser: Quantiser | None
-    count: int = 0
+    parts: Literal["complex", "magnitude_phase"] = Field(
+        "complex",
+        description="How the images of the chain `complex` are sent: whole, or as a series of magnitudes and one of "
+        "phases. `12bit` always sends the two.",
+    )
+    planes: bool | None = Field(
+        None, description="Send a volume plane by plane, each with its own position. If unset: for `12bit` only."
+    )
+    k_signs: Annotated[Signs, BeforeValidator(read_signs)] | None = Field(
+        None,
+        description="The sign of k along read, phase and slice, such as `-1,-1,1`. Each -1 mirrors the image. "
+        "If unset: `-1,-1,-1` for Siemens and `1,1,1` for others, unless the source declares them.",
+    )
 
 
 @gadget
 def finish(reconstructions: Iterator[Reconstruction], settings: Settings, context: Context) -> Iterator[Image]:
-    """Crop to the header's `reconSpace`, put each series on one intensity scale, and add geometry and attributes.
+    """Orient by the sign of k, crop to the header's `reconSpace`, put each series on one intensity scale, and add
+    geometry, times and b-values. Missing or skewed direction vectors are mended and reported."""
+    integers = settings.pixels == "12bit"
+    by_plane = integers if settings.planes is None else settings.planes
+    indices: dict[object, int] = {}
+    quantisers: dict[int, Quantiser] = {}
+    counts: Counter[int] = Counter()
 
-    Images are never flipped. Missing or skewed direction vectors are mended and reported.
-    """
-    known: dict[object, _Series] = {}
+    def numbered(images: Iterable[Image]) -> Iterator[Image]:
+        for whole in images:
+            for image in planes(whole) if by_plane else (whole,):
+                image.head.image_index = counts[image.head.series_index] % 65535 + 1  # 16 bits on the wire
+                counts[image.head.series_index] += 1
+                yield image
 
     def held() -> Iterator[Image]:
-        for series in known.values():
-            yield from series.quantiser.release() if series.quantiser else ()
+        for quantiser in quantisers.values():
+            yield from numbered(quantiser.release())
 
     try:
         for item in reconstructions:
-            # Clients abort on a series of two sizes.
-            key = item.series, item.head.encoding_space, item.image_type, item.grid.matrix
-            if key not in known:
-                integers = settings.pixels == "12bit"
-                quantiser = Quantiser(context, item.head.encoding_space, settings.scale) if integers else None
-                known[key] = _Series(len(known), quantiser)
-            series = known[key]
-            image = _image(item, series, 1.0 if series.quantiser else settings.scale or 1.0, context)
-            yield from series.quantiser.take(image) if series.quantiser else (image,)
+            for image in _parts(_image(item, settings, context), settings, context, first=not indices):
+                # Clients abort on a series of two sizes.
+                key = item.series, item.head.encoding_space, image.head.image_type, item.grid.matrix
+                index = image.head.series_index = indices.setdefault(key, len(indices))
+                if integers and index not in quantisers:
+                    scale = None if is_quantitative(image) else settings.scale
+                    quantisers[index] = Quantiser(context, item.head.encoding_space, scale)
+                yield from numbered(quantisers[index].take(image) if integers else (image,))
     except Exception:
         yield from held()  # a fault later in the scan must not cost the images that were good
         raise
     yield from held()
 
 
-def _image(item: Reconstruction, series: _Series, scale: float, context: Context) -> Image:
-    source = item.head
-    with np.errstate(over="ignore", invalid="ignore"):
-        factor = 1.0 if item.image_type == ImageType.PHASE else scale
-        pixels = np.ascontiguousarray(item.grid.crop(item.pixels) * factor, np.float32)
-    if not np.isfinite(pixels).all():
-        raise PecosError(
-            f"The image of slice {source.slice}, contrast {source.contrast}, repetition {source.repetition} has "
-            "pixels that are not finite. Check the raw samples for overflow, and try the `fft` chain."
+def _parts(image: Image, settings: Settings, context: Context, *, first: bool) -> tuple[Image, ...]:
+    if np.iscomplexobj(image.data):
+        whole = settings.parts == "complex" and settings.pixels == "float32"
+        return (image,) if whole else magnitude_and_phase(image)
+    if first and settings.parts == "magnitude_phase" and "PecosFallback" not in image.attributes:
+        context.warn("finish.parts asks for the phase, but this chain makes magnitudes only. Use the chain complex.")
+    return (image,)
+
+
+def _image(item: Reconstruction, settings: Settings, context: Context) -> Image:
+    source, signs = item.head, orientation.choose_signs(settings.k_signs, item, context)
+    read_dir, phase_dir, slice_dir = orientation.directions(source, context)
+    if "PecosOverlaidSlices" in item.attributes:
+        context.warn(
+            "Each image shows several slices on top of each other, because the chain lacks the gadget multiband. "
+            "Add it after buffer."
         )
-    read_dir, phase_dir, slice_dir = _directions(source, context)
-    series.count += 1
     head = ImageHead(
         measurement_uid=source.measurement_uid,
         fov_mm=item.fov_mm,
-        position=_plausible(source.position, context),
+        position=orientation.position(source, context),
         read_dir=read_dir,
         phase_dir=phase_dir,
         slice_dir=slice_dir,
@@ -98,8 +119,6 @@ def _image(item: Reconstruction, series: _Series, scale: float, context: Context
         time_stamp=source.time_stamp,
         physiology_time_stamp=source.physiology_time_stamp,
         image_type=item.image_type,
-        image_index=(series.count - 1) % 65535 + 1,  # 16 bits on the wire
-        series_index=series.index,
         user_int=source.user_int,
         user_float=source.user_float,
     )
@@ -112,29 +131,20 @@ def _image(item: Reconstruction, series: _Series, scale: float, context: Context
         "ImageRowDir": [f"{value:.9f}" for value in read_dir],
         "ImageColumnDir": [f"{value:.9f}" for value in phase_dir],
         "Keep_image_geometry": "1",
+        **timing(context.header, source),
     }
-    return Image(head, pixels[None], attributes | item.attributes)
-
-
-def _directions(head: ReadoutHead, context: Context) -> tuple[Vector, Vector, Vector]:
-    given = head.read_dir, head.phase_dir, head.slice_dir
-    if is_orthonormal(given):
-        return given
-    if any(map(any, given)):
-        context.warn(
-            "The readouts' direction vectors are not three perpendicular unit vectors, and were mended. "
-            "Check the images' orientation."
+    if weighting := context.header.diffusion_of(source):
+        attributes["DiffusionBValue"] = f"{weighting.b_value:.9g}"
+        length = np.linalg.norm(weighting.direction) or 1.0
+        attributes["DiffusionGradientOrientation"] = [f"{value / length:.9f}" for value in weighting.direction]
+    attributes |= item.attributes | {K_SIGNS: orientation.spelt(signs)}
+    image = Image(head, orientation.pixels(item, signs, context.header)[None], attributes)
+    scale = 1.0 if settings.pixels == "12bit" or is_quantitative(image) else settings.scale or 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        pixels = np.ascontiguousarray(image.data * scale, np.complex64 if np.iscomplexobj(image.data) else np.float32)
+    if not np.isfinite(pixels).all():
+        raise PecosError(
+            f"The image of slice {source.slice}, contrast {source.contrast}, repetition {source.repetition} has "
+            "pixels that are not finite. Check the raw samples for overflow, and try the `fft` chain."
         )
-    else:
-        context.note(
-            "The readouts give no directions; x, y and z were assumed for readout, phase and slice, "
-            "so a viewer's left and right may be wrong."
-        )
-    return orthonormal(given)
-
-
-def _plausible(position: Vector, context: Context) -> Vector:
-    if all(abs(value) < 1e6 for value in position):
-        return position
-    context.warn("A readout's position is not plausible; the isocentre was assumed.")
-    return 0.0, 0.0, 0.0
+    return replace(image, data=pixels)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.mrd.image import Image, ImageType
+from pecos_stream.mrd.image import Image, ImageType, is_quantitative
 
 HELD_BYTES = 256 << 20
 HELD_EMPTY_IMAGES = 16
@@ -42,7 +42,7 @@ class Quantiser:
             return
         self.held.append(image)
         self.seen.add((image.head.slice, image.head.contrast))
-        self.has_object = self.has_object or _shows_object(image)
+        self.has_object = self.has_object or image.head.image_type != ImageType.MAGNITUDE or _shows_object(image)
         whole = len(self.seen) >= self.expected or len(self.seen) < len(self.held)  # or the second round has begun
         worth_scaling = self.has_object or len(self.held) >= self.expected + HELD_EMPTY_IMAGES
         if (whole and worth_scaling) or len(self.held) * image.data.nbytes >= HELD_BYTES:
@@ -62,9 +62,10 @@ class Quantiser:
         offset = 0 if kind == ImageType.MAGNITUDE else half
         values = np.rint(image.data.astype(float) * scale + offset)
         if kind != ImageType.PHASE and (values.max() >= self.levels or (offset and values.min() < 0)):
+            cure = "" if is_quantitative(image) else f"finish.scale below {scale:.3g}, or "
             self.context.warn(
                 f"Series {image.head.series_index} outgrew its intensity scale, and its brightest pixels are clipped. "
-                f"Set finish.scale below {scale:.3g}, or finish.pixels=float32."
+                f"Set {cure}finish.pixels=float32."
             )
         width = self.levels if offset else half
         attributes = image.attributes | {
@@ -73,6 +74,14 @@ class Quantiser:
             "PecosScale": f"{scale:.9g}",
             "PecosOffset": str(offset),
         }
+        if is_quantitative(image) and kind != ImageType.PHASE:
+            # A viewer then shows the quantity itself. The window is in that unit, in whole numbers.
+            attributes |= {
+                "RescaleSlope": f"{1 / scale:.9g}",
+                "RescaleIntercept": f"{-offset / scale:.9g}",
+                "WindowCenter": str(round((width / 2 - offset) / scale)),
+                "WindowWidth": str(max(round(width / scale), 1)),
+            }
         dtype = np.int16 if self.levels <= 2**15 else np.uint16
         return Image(image.head, values.clip(0, self.levels - 1).astype(dtype), attributes)
 

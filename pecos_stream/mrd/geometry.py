@@ -1,6 +1,9 @@
 """Where an image lies in the patient. Coordinates are mm along left, posterior, superior (LPS)."""
 
 import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from .readout import Vector
 
 Directions = tuple[Vector, Vector, Vector]  # of readout, phase and slice
 Signs = tuple[int, int, int]  # along them, each 1 or -1
+PLANE = "PecosPlane"  # an attribute: which plane of its volume an image is
 K_SIGNS = "PecosKSigns"  # a user parameter, such as "-1,-1,1"
 
 
@@ -59,6 +63,19 @@ def voxel_to_lps(image: Image) -> NDArray[np.float64]:
     return affine
 
 
+def planes(image: Image) -> Iterator[Image]:
+    """A volume as images of one plane, each at its own position. `slice` counts the planes through all slabs."""
+    head, depth = image.head, image.data.shape[1]
+    if depth == 1:
+        yield image
+        return
+    step_mm = head.fov_mm[2] / depth
+    for at in range(depth):
+        x, y, z = np.add(head.position, np.multiply(head.slice_dir, (at - depth // 2) * step_mm)).tolist()
+        own = replace(head, position=(x, y, z), fov_mm=(*head.fov_mm[:2], step_mm), slice=head.slice * depth + at)
+        yield Image(own, np.ascontiguousarray(image.data[:, at : at + 1]), image.attributes | {PLANE: str(at)})
+
+
 def is_siemens(header: Header) -> bool:
     """Whether a Siemens scanner measured the scan."""
     return "siemens" in header.details.get("systemVendor", "").lower()
@@ -73,9 +90,17 @@ def k_signs(header: Header) -> Signs:
     """
     if (declared := header.parameters.get(K_SIGNS)) is None:
         return (-1, -1, -1) if is_siemens(header) else (1, 1, 1)
-    words = str(declared).replace(",", " ").replace("−", "-").split()
+    try:
+        return read_signs(declared)
+    except ValueError as error:
+        raise PecosError(f"The header's {K_SIGNS} is wrong: {error}.") from None
+
+
+def read_signs(given: object) -> Signs:
+    """Three signs, from a list or from text such as `-1,-1,1`. Anything else is a `ValueError`, as settings need."""
+    words = re.findall(r"[^\s,;()\[\]'\"]+", str(given).replace("−", "-"))
     if len(words) != 3 or not set(words) <= {"1", "+1", "-1"}:
-        raise PecosError(f"The header's {K_SIGNS} must be three signs for read, phase and slice, such as -1,-1,1.")
+        raise ValueError("it must be three signs for read, phase and slice, such as -1,-1,1")
     read, phase, partition = map(int, words)
     return read, phase, partition
 

@@ -1,9 +1,10 @@
 """An image, as it goes back to the scanner."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .readout import Vector
@@ -56,3 +57,20 @@ class Image:
     head: ImageHead
     data: NDArray[Any]  # [channel, z, y, x]
     attributes: Attributes = field(default_factory=dict)
+
+
+def is_quantitative(image: Image) -> bool:
+    """Whether the pixels have a unit of their own, such as radians, and not the data's."""
+    return image.head.image_type == ImageType.PHASE or "Quantitative" in image.attributes.get("DataRole", "")
+
+
+def magnitude_and_phase(image: Image) -> tuple[Image, Image]:
+    """A complex image as two. The phase is in radians."""
+    marks: Attributes = {"DataRole": "Quantitative"}
+    for name in ("SeriesDescriptionAdditional", "SequenceDescriptionAdditional"):
+        if isinstance(label := image.attributes.get(name), str):
+            marks[name] = f"{label}_PHASE"
+    return (
+        Image(replace(image.head, image_type=ImageType.MAGNITUDE), np.abs(image.data), image.attributes),
+        Image(replace(image.head, image_type=ImageType.PHASE), np.angle(image.data), image.attributes | marks),
+    )
