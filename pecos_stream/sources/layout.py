@@ -34,6 +34,7 @@ class Layout:
         dummy_windows: Windows to pass over after those: one number, or one for each batch.
         conjugate: Conjugate the samples. The wrong choice mirrors every axis of the image.
         frequency_mhz: The Larmor frequency, for the header.
+        contrasts: Each readout's image, from 0, where the scan takes several in turn, such as two echoes.
     """
 
     matrix: Sequence[int]
@@ -49,6 +50,7 @@ class Layout:
     dummy_windows: int | Sequence[int] = 0
     conjugate: bool = False
     frequency_mhz: float | None = None
+    contrasts: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class Plan:
                 f"A window of {self.samples} raw samples must be longer than its padding and at most {MAX_SAMPLES}."
             )
         self.lines = self._lines(layout.lines)
+        self.contrasts = np.zeros(len(self.lines), np.int64)
+        if layout.contrasts is not None:
+            self.contrasts = np.array(_counts(layout.contrasts, "contrasts", 0), np.int64)
+        if len(self.contrasts) != len(self.lines):
+            raise PecosError(f"contrasts must hold one number for each of the {len(self.lines)} readouts.")
         self.runs = self._runs()
 
     @cached_property

@@ -32,13 +32,15 @@ def header_xml(plan: Plan, receiver: Parameters, sequence: Mapping[str, tuple[fl
         "step_2": CounterRange(low[1], high[1], centre[1]),
         "average": CounterRange(0, int(repeats(plan).max() + 1) * plan.averages - 1, 0),
     }
+    if plan.contrasts.any():
+        limits["contrast"] = CounterRange(int(plan.contrasts.min()), int(plan.contrasts.max()), 0)
     encoding = Encoding(encoded, recon, plan.kind, limits)
     return write_header(Header((encoding,), plan.frequency_hz, parameters=receiver, sequence=sequence or {}))
 
 
 def repeats(plan: Plan) -> NDArray[np.int64]:
     """For each readout, how often its line has been acquired before."""
-    keys = plan.lines[:, 1] * 65536 + plan.lines[:, 0]
+    keys = (plan.contrasts * 65536 + plan.lines[:, 1]) * 65536 + plan.lines[:, 0]
     order = np.argsort(keys, kind="stable")
     earlier = np.empty(len(keys), np.int64)
     earlier[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
@@ -107,6 +109,7 @@ class Cutter:
             else:
                 index = run.readouts[number - run.noise - run.dummies]
                 head.step_1, head.step_2 = plan.lines[index].tolist()
+                head.contrast = int(plan.contrasts[index])
                 head.average = int(self._repeats[index]) * plan.averages + run.average
                 if plan.trajectory is not None:
                     trajectory = plan.trajectory[index]

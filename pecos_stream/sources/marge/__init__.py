@@ -9,13 +9,17 @@ from ...mrd.readout import Scan
 from ..layout import Layout, geometry
 from ..matfile import MatFile
 from ..windows import NO_CIC
-from . import raw
+from . import raw, spds
 from .placement import Placement, assemble, axes_of, cartesian_geometry
 
+# The keys that mark each layout, with that of its samples first. Labs copy a sequence and give it a new name.
+_MAINSTREAM = ("data_over", "n_readouts", "sweepOrder", "etl", "rd_grad_amplitude"), raw.mainstream_rare
 _UNDECIMATED = {
-    "RarePyPulseq": ("data_over", raw.mainstream_rare),
-    "RARE": ("overData", raw.older_rare),
-    "GRE3D": ("over_data", raw.gradient_echo),
+    "RarePyPulseq": _MAINSTREAM,
+    "Localizer": _MAINSTREAM,
+    "RareDoubleImage": _MAINSTREAM,
+    "RARE": (("overData", "sweepOrder", "etl", "kSpace3D"), raw.older_rare),
+    "GRE3D": (("over_data", "mode", "kSpace3D"), raw.gradient_echo),
 }
 _READ_AS_DECIMATED = ("RARE_T2prep_pp", "RAREprotocols")
 _NOTICE = "Only the file's decimated k-space was used, so the receiver's filters remain in the image."
@@ -32,13 +36,23 @@ def open_mat(path: Path) -> Scan:
 
 def _scan(file: MatFile) -> Scan:
     name = file.text("seqName")
-    if name in _UNDECIMATED and file.has(_UNDECIMATED[name][0]):
-        try:
-            return _UNDECIMATED[name][1](file)
-        except raw.UnknownBatches as error:
-            if not file.has("kSpace3D"):
-                raise
-            return _cartesian(file, f"{error} {_NOTICE}")
+    is_new = name not in _UNDECIMATED and name not in _READ_AS_DECIMATED
+    for like, (keys, read) in _UNDECIMATED.items():
+        if all(map(file.has, keys)) if is_new else name == like and file.has(keys[0]):
+            try:
+                return read(file)
+            except raw.UnknownBatches as error:
+                if not file.has("kSpace3D"):
+                    raise
+                return _cartesian(file, f"{error} {_NOTICE}")
+            except PecosError as error:
+                if not is_new:
+                    raise
+                raise PecosError(
+                    f"Its sequence, {name[:60]!r}, has the keys of {like}, but not its layout. {error}"
+                ) from None
+    if all(map(file.has, spds.KEYS)):
+        return spds.double_shot(file)
     if all(map(file.has, ("data_over", "Nr", "fovInPlane"))):
         return raw.radial(file)
     if file.has("kSpaceRaw"):
@@ -47,8 +61,9 @@ def _scan(file: MatFile) -> Scan:
     if known or (file.has("kSpace3D") and not file.has("data_over", "overData", "over_data")):
         return _cartesian(file, _NOTICE)
     raise PecosError(
-        f"Its sequence, {name[:60]!r}, is not one of {', '.join([*_UNDECIMATED, *_READ_AS_DECIMATED])} and PETRA. "
-        f"Describe its layout to the console bridge instead. Its keys are: {file.listing()}."
+        f"Its sequence, {name[:60]!r}, is not one of {', '.join([*_UNDECIMATED, *_READ_AS_DECIMATED])}, SPDS and "
+        f"PETRA, and has none of their layouts. Describe its layout to the console bridge instead. "
+        f"Its keys are: {file.listing()}."
     )
 
 

@@ -35,15 +35,16 @@ class Placement:
     def head(self) -> ReadoutHead:
         """A readout header with this geometry."""
         axes = SCANNER_AXES[list(self.axes)]
-        read, phase, across = (_vector(sign * axis) for sign, axis in zip(self.signs, axes, strict=True))
-        return ReadoutHead(position=_vector(self.offset_mm @ axes), read_dir=read, phase_dir=phase, slice_dir=across)
+        read, phase, across = (vector(sign * axis) for sign, axis in zip(self.signs, axes, strict=True))
+        return ReadoutHead(position=vector(self.offset_mm @ axes), read_dir=read, phase_dir=phase, slice_dir=across)
 
     def offset_fovs(self, fov_mm: Sequence[float]) -> NDArray[np.float64]:
         """The centre that the image is to have, in the data's own coordinates."""
         return np.asarray(np.multiply(self.signs, self.offset_mm) / fov_mm)
 
 
-def _vector(values: NDArray[np.float64]) -> Vector:
+def vector(values: NDArray[np.float64]) -> Vector:
+    """Three numbers for a header, without negative zeros."""
     x, y, z = (values + 0.0).tolist()
     return x, y, z
 
@@ -60,7 +61,11 @@ def cartesian_geometry(file: MatFile) -> tuple[list[int], list[float], Placement
     """Matrix, FOV in mm and placement of a RARE or GRE scan. The file has the last two by the scanner's axes."""
     axes = axes_of(file)
     # Sequences on the plain client hold I + iQ, those on MaRGE's own I - iQ, which mirrors every axis.
-    sign = -1 if file.text("seqName") in ("RARE", "GRE3D", "RAREprotocols") else 1
+    name = file.text("seqName")
+    plain = name in ("RARE", "GRE3D", "RAREprotocols") or (
+        name != "RARE_T2prep_pp" and file.has("overData", "over_data")
+    )
+    sign = -1 if plain else 1
     signs = [-sign if file.number("rd_direction", default=1) < 0 else sign, sign, sign]
     placement = Placement(axes, signs, file.numbers("dfov", count=3, default=(0, 0, 0))[axes].tolist())
     return file.integers("nPoints", count=3, least=1), (10 * file.numbers("fov", count=3)[axes]).tolist(), placement

@@ -21,13 +21,17 @@ class UnknownBatches(PecosError):
 
 
 def mainstream_rare(file: MatFile) -> Scan:
-    """`RarePyPulseq`: runs by batch and scan, each with its noise and dummy windows."""
+    """`RarePyPulseq` and its kin: runs by batch and scan, each with its noise and dummy windows.
+
+    `RareDoubleImage` reads each line with an odd and an even echo. Their phases differ, so they are two contrasts.
+    """
     samples, scans = file.samples("data_over").ravel(), file.integer("nScans", least=1)
     matrix, fov_mm, placement = cartesian_geometry(file)
     padding = file.integer("add_rd_points", "addRdPoints", default=10)
     points, width = np.array(file.integers("n_readouts", least=1)), matrix[0] + 2 * padding
     oversampling = _oversampling(file, samples, scans * int(points.sum()))
-    lines = _lines(file, matrix, len(samples))
+    echoes = 2 if file.text("seqName") == "RareDoubleImage" or file.has("kSpace3D_odd_echoes") else 1
+    lines = np.repeat(_lines(file, matrix, len(samples)), echoes, axis=0)
     noise = np.array([file.integer("nNoise", default=1)] + [1] * (len(points) - 1))
     # Only the last dummy train is recorded, and of it only the echoes that the image would use.
     dummies, odd = divmod(int((points // width - noise).sum()) - len(lines), len(points))
@@ -48,6 +52,7 @@ def mainstream_rare(file: MatFile) -> Scan:
         averages=scans,
         noise_windows=noise.tolist(),
         dummy_windows=dummies,
+        contrasts=np.arange(len(lines)) % echoes,
     )
     runs = np.split(samples, np.cumsum(np.repeat(points * oversampling, scans))[:-1])
     receiver = {**MARCOS_CIC, "cic_delay_samples": 0.0}  # the sequence opens its windows late by the delay

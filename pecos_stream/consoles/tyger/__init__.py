@@ -1,0 +1,1 @@
+"""A stand-in for the Tyger client, through which MaRGE sends its scans to a GPU server."""
