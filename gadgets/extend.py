@@ -23,3 +23,4 @@ def extend(frames: Iterator[Frame], settings: Settings, context: Context) -> Ite
                 context.note("The object reaches past the FOV, so the model was widened to hold it.")
                 frame = replace(frame, grid=grid)
         yield frame
+        del frame  # or it would stay in memory while the next one is gathered

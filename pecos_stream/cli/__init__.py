@@ -56,7 +56,11 @@ def _application(arguments: list[str]) -> typer.Typer:
     )
     application.callback()(_options)
     for name in [name for name in _COMMANDS if [name] == arguments[:1]] or _COMMANDS:
-        application.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+        command = getattr(import_module(f"{__name__}.{name}"), name)
+        if isinstance(command, typer.Typer):
+            application.add_typer(command, name=name)
+        else:
+            application.command(name)(command)
     return application
 
 

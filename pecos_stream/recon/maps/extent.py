@@ -8,16 +8,16 @@ from scipy import fft
 from ..arrays import Real
 from ..model.condensing import REACH
 from ..model.coverage import nyquist_radii
-from ..model.encoding import waves
+from ..model.encoding import ScatteredEncoding, waves
 from ..model.grid import Grid
-from ..model.kspace import KSpace
-from ..model.lines import Lines, find_lines
+from ..model.kspace import KSpace, Samples
+from ..model.lines import Lines
 from ..model.noise import frame_noise
 from ..model.problem import root_sum_of_squares
-from ..model.sampling import Sampling
 from ..model.smoothing import window
 
 _VISIBLE = 0.02  # of the brightest part
+_BEYOND = 0.5  # cycles per FOV past the window, whose samples still bear on the density within it
 
 
 def _end(profile: Real, positions: Real, noise: float, blur: float) -> float:
@@ -36,6 +36,8 @@ def _along_lines(kspace: KSpace, lines: Lines, grid: Grid) -> float:
     taper = lines.length * window(lines.kx, radius)
     positions = np.arange(-reach, reach, 0.5 / radius)
     profile = np.linalg.norm(((central * taper) @ waves(lines.kx, positions)).astype(complex), axis=0)
+    if _end(profile, positions, 0.0, 1 / radius) <= 0.5:
+        return 0.0  # whatever the noise, which can be costly to find
     noise = frame_noise(kspace)[0] * sqrt(float((taper**2 / lines.weight).sum())) * (sqrt(2 * kspace.coils) + 3.5)
     end = _end(profile, positions, noise, 1 / radius)
     return min(end + 3 / radius, reach) if end > 0.5 else 0.0
@@ -50,8 +52,12 @@ def _all_round(kspace: KSpace, grid: Grid) -> list[float]:
     radius = min(*nyquist_radii(kspace, None, wide), most / 2)
     if radius < 3:
         return [0.0] * 3
-    sampling, taper = Sampling(kspace, wide), window(np.linalg.norm(kspace.k, axis=0), radius)
-    images = sampling.adjoint(kspace.data * taper)
+    kz, ky, kx = kspace.k
+    near = np.flatnonzero(kz * kz + ky * ky + kx * kx < (radius + _BEYOND) ** 2)
+    kz, ky, kx = k = kspace.k.take(near, axis=1)
+    centre = Samples(kspace.data.take(near, axis=1), (kz, ky, kx), weight=kspace.weight[near])
+    taper = window(np.sqrt((k * k).sum(axis=0)), radius)
+    images = ScatteredEncoding(KSpace((centre,)), wide).adjoint(centre.data * taper)
     image = root_sum_of_squares(images / (np.abs(images).max() or 1))
     # The corners hold aliases of an object that fits the FOV, and the rest holds their faint streaks.
     floor = max(6 * float(np.quantile(image, 0.2)), 0.06 * float(image.max()))
@@ -63,7 +69,7 @@ def _all_round(kspace: KSpace, grid: Grid) -> list[float]:
 
 def holding_object(kspace: KSpace, grid: Grid) -> Grid:
     """`grid`, made larger along the axes on which the object overhangs it."""
-    families = find_lines(kspace)
+    families = kspace.lines
     if families:
         central = min(families, key=lambda f: float(np.hypot(f.kz[f.z], f.ky[f.y]).min()))
         ends = [0.0, 0.0, _along_lines(kspace, central, grid)]

@@ -8,14 +8,14 @@ low-pass filter, this has no roll-off and no transient at the ends of the readou
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, pi
+from math import ceil, hypot, pi
 from operator import is_
 
 import numpy as np
 
 from ..arrays import Complex, Real
 from ..kernels.simd import WIDTH, aligned, kernel, load, padded, spread, store
-from .kspace import Samples
+from .samples import Samples
 
 REACH = 1.0  # FOVs from the centre: rows are kept for a model of twice the FOV
 _STRETCH = 16.0  # cycles per FOV folded at a time; the cost per sample grows with it
@@ -142,6 +142,11 @@ def _project(
                     out[coil, at + stretch * nodes + block * WIDTH + j] = complex(sums[0, j], sums[1, j])
 
 
+def _too_fast(moving: list[Real]) -> bool:
+    """Spokes each have a path of their own. Their two ends tell that most are not worth a plan."""
+    return hypot(*[k.item(-1) - k.item(0) for k in moving]) * pi * REACH * _GAIN > len(moving[0])
+
+
 class Folder:
     """Folds one scan's readouts, and remembers the plans of the last few paths."""
 
@@ -152,7 +157,7 @@ class Folder:
     def __call__(self, samples: Samples) -> Samples:
         """The folded readout, or the readout itself where folding gains nothing."""
         moving = [axis for axis in samples.k if len(axis) > 1]
-        if samples.weight is not None or not moving:
+        if samples.weight is not None or not moving or _too_fast(moving):
             return samples
         plan, nodes = self._plan_for(moving)
         if plan is None:

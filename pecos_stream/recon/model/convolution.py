@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array, Complex, Real, Shape
-from ..kernels.cores import share_out
+from ..kernels.cores import checkpoint, cores, share_out
 from ..kernels.fft import COLUMNS, Plan, plan, transform
 from ..kernels.simd import WIDTH, aligned, blank
 
@@ -22,12 +22,12 @@ def lags(pixels: int, periodic: bool) -> Real:
     return np.asarray(np.rint(np.fft.fftfreq(size, 1 / size)))
 
 
-def _shortened(psf: Complex, axis: int, pixels: int) -> Complex:
+def _shortened(psf: Complex, axis: int, pixels: int, peak: float) -> Complex:
     """Drop the padding of an axis along which the function repeats, and the whole axis where it is one spike."""
     along = np.moveaxis(psf, axis, 0)
     if len(along) == 1:
         return psf
-    tolerance = _FLAT * np.abs(psf).max()
+    tolerance = _FLAT * peak
     ahead, behind = along[1:pixels], along[len(along) - pixels + 1 :]
     if np.abs(ahead).max() <= tolerance and np.abs(behind).max() <= tolerance:
         along = along[:1]
@@ -38,9 +38,11 @@ def _shortened(psf: Complex, axis: int, pixels: int) -> Complex:
 
 def transfer_function(psf: Complex, shape: Shape) -> Real:
     """Of a Hermitian point-spread function given at `lags`, with no more padding than it needs."""
+    peak = float(np.abs(psf).max())
     for axis in range(3):
-        psf = _shortened(psf, axis, shape[axis])
-    return np.asarray(fft.fftn(psf).real, np.float32)
+        checkpoint()
+        psf = _shortened(psf, axis, shape[axis], peak)
+    return np.asarray(fft.fftn(psf, workers=cores() if psf.size > 1 << 20 else 1).real, np.float32, order="C")
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class Convolution:
         except IndexError:
             between = [aligned(axis.floats) for axis in early]
         for coil in range(start, stop):
+            checkpoint()
             sources, targets = [images[coil], *between], [results[coil], *between]
             for step, axis in enumerate(early):
                 axis.run(sources[step], between[step], True, _NO_GAINS, False, alone)

@@ -6,21 +6,25 @@ the identity on whatever was measured.
 """
 
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import cached_property, partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Complex, Real
-from ..kernels.cores import share_out
+from ..kernels.cores import checkpoint, share_out
 from ..kernels.simd import WIDTH, cos_sin, kernel, load, padded, store
 from .convolution import lags, transfer_function
 from .density import cell_areas, path_lengths
 from .grid import Grid
+from .grid_lines import GridLines
 from .kspace import KSpace
 from .lines import Lines
 
 _NUFFT = {"eps": 2e-4, "nthreads": 1, "upsampfac": 1.25}
+_BY_FFT = 1 << 17  # pixels times coils, below which matrix products are as quick
+_HALVED = 400_000  # samples, from which two cores share the NUFFT of a single channel
 _SINE_LAG = np.tile(np.array([0, 0.25], np.float32), WIDTH // 2)  # a sine is a cosine a quarter of a cycle later
 
 
@@ -49,9 +53,14 @@ class Encoding(ABC):
     covered: float  # the share of k-space within the trajectory's reach that the samples cover
     filled: float  # the same, with the samples' mirror images
 
+    @property
     @abstractmethod
-    def adjoint(self, samples: Complex) -> Complex:
-        """Σ w·s·exp(+2πi k·r)."""
+    def weights(self) -> Real:
+        """`[sample]`: the w of `adjoint`, zero for the samples that the grid cannot hold."""
+
+    @abstractmethod
+    def adjoint(self, samples: Complex | KSpace) -> Complex:
+        """Σ w·s·exp(+2πi k·r). Given the `KSpace` itself, it can do without a joined copy of the samples."""
 
     @abstractmethod
     def forward(self, images: Complex) -> Complex:
@@ -70,14 +79,11 @@ class Encoding(ABC):
 
 
 class LineEncoding(Encoding):
-    """Parallel lines: three small matrix products in place of a NUFFT."""
+    """Parallel lines: a transform along each axis in place of a NUFFT."""
 
     def __init__(self, kspace: KSpace, families: list[Lines], grid: Grid) -> None:
         self.grid, self._families = grid, families
-        starts = np.cumsum([0, *(len(readout) for readout in kspace.readouts)])
-        self._count = int(starts[-1])
-        in_order = len(families) == 1 and not families[0].backward.any()
-        self._places = [None if in_order else _places(lines, starts) for lines in families]
+        self._starts, self._count = kspace.starts, kspace.count
         across = np.concatenate([[f.kz[f.z], f.ky[f.y]] for f in families], axis=1)
         cells = np.array([[self._cells(0)], [self._cells(1)]])
         resolved = self.grid.holds(across[0], 0) * self.grid.holds(across[1], 1)
@@ -100,17 +106,43 @@ class LineEncoding(Encoding):
             lengths[ends] = np.maximum(lengths[ends] - excess / 2, 0)
         return lengths
 
-    def adjoint(self, samples: Complex) -> Complex:
+    @cached_property
+    def _places(self) -> list[Array | None]:
+        """Where each family's samples lie in `KSpace.data`; None if they are all of it, in order."""
+        if len(self._families) == 1 and not self._families[0].backward.any():
+            return [None]
+        return [_places(lines, self._starts) for lines in self._families]
+
+    @property
+    def weights(self) -> Real:
+        """`[sample]`."""
+        weights = np.empty(self._count, np.float32)
+        for places, across, along in zip(self._places, self._across, self._along, strict=True):
+            weights[slice(None) if places is None else places] = np.outer(across, along).ravel()
+        return weights
+
+    def adjoint(self, samples: Complex | KSpace) -> Complex:
         """Σ w·s·exp(+2πi k·r)."""
-        images = np.zeros((len(samples), *self.grid.shape), np.complex64)
+        coils = samples.coils if isinstance(samples, KSpace) else len(samples)
+        if coils * self.grid.size >= _BY_FFT and self._on_grid:
+            return self._on_grid.adjoint(samples, self._starts)
+        data = samples.data if isinstance(samples, KSpace) else samples
+        images = np.zeros((coils, *self.grid.shape), np.complex64)
         for i in range(len(self._families)):
-            share_out(partial(self._add_lines, i, samples, images), len(samples), samples.size)
+            share_out(partial(self._add_lines, i, data, images), coils, data.size)
         return images
+
+    @cached_property
+    def _on_grid(self) -> GridLines | None:
+        if not GridLines.suit(self._families, self.grid):
+            return None
+        return GridLines(self._families, self._across, self._along, [wx for _, _, wx in self._waves], self.grid)
 
     def _add_lines(self, family: int, samples: Complex, images: Complex, first: int, last: int) -> None:
         (wz, wy, wx), places = self._waves[family], self._places[family]
         weighted = wx * self._along[family][:, None]
         for coil in range(first, last):
+            checkpoint()
             part = samples[coil] if places is None else samples[coil].take(places)
             hybrid = (part.reshape(-1, len(wx)) @ weighted) * self._across[family][:, None]
             images[coil] += _spread(hybrid, self._families[family], wz, wy)
@@ -132,9 +164,10 @@ class LineEncoding(Encoding):
         dz, dy = (lags(shape[a], np.abs(k - np.rint(k)).max() < 2e-3) / matrix[a] for a, k in enumerate(cells))
         dx = lags(shape[2], periodic=False) / matrix[2]
         psf: Array = np.zeros(1, np.complex64)
-        for lines, places, across, along in zip(self._families, self._places, self._across, self._along, strict=True):
+        for i, (lines, across, along) in enumerate(zip(self._families, self._across, self._along, strict=True)):
             weights = along[None] / np.float32(prod(matrix))
             if shares is not None:
+                places = self._places[i]
                 own = (shares if places is None else shares[places]).reshape(-1, len(along))
                 weights = weights * (own if np.ptp(own, axis=0).max() > 1e-4 else own[0])
             hybrid = weights.astype(np.complex64) @ waves(lines.kx, dx)
@@ -181,42 +214,82 @@ class ScatteredEncoding(Encoding):
     def __init__(self, kspace: KSpace, grid: Grid) -> None:
         self.grid, self._count = grid, kspace.count
         self._axes = [axis for axis in range(3) if grid.shape[axis] > 1] or [2]
-        k = kspace.k
-        self._used = np.flatnonzero(grid.holds_samples(k))
-        k, raw = k[self._axes].take(self._used, axis=1), kspace.weight[self._used]
+        k, raw = kspace.k if len(self._axes) == 3 else kspace.k[self._axes], kspace.weight
+        reach = np.maximum(kspace.k.max(axis=1, initial=0), -kspace.k.min(axis=1, initial=0))
+        self._used: Array | slice = slice(None)
+        if not grid.holds_samples(reach):
+            self._used = np.flatnonzero(grid.holds_samples(kspace.k))
+            k, raw = k.take(self._used, axis=1), raw[self._used]
         cells = np.array([self._cells(axis) for axis in self._axes], np.float32)
-        in_cells = k * cells[:, None]
+        in_cells = k if grid.shape == grid.matrix else k * cells[:, None]
         self._weight = np.minimum(cell_areas(in_cells, raw), path_lengths(in_cells)) / cells.prod()
         self._angles = [np.float32(2 * np.pi / grid.matrix[axis]) * k[i] for i, axis in enumerate(self._axes)]
         self.noise_gain = float((self._weight**2 / raw).sum())
         self.band = float(self._weight.sum()) / prod(grid.matrix)
         # Mirror images can at best double what was measured of the ellipsoid that the trajectory reaches.
-        ball = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[len(self._axes)] * np.abs(k).max(axis=1, initial=0.5).prod()
+        reach = np.maximum(k.max(axis=1, initial=0.5), -k.min(axis=1, initial=0))
+        ball = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[len(self._axes)] * reach.prod()
         self.covered = min(1.0, float(self._weight.sum() / ball))
         self.filled = min(1.0, 2 * self.covered)
 
-    def _nufft(self, kind: int, shape: tuple[int, ...], values: Complex, modeord: int = 0) -> Complex:
+    @property
+    def weights(self) -> Real:
+        """`[sample]`."""
+        weights = np.zeros(self._count, np.float32)
+        weights[self._used] = self._weight
+        return weights
+
+    def _plan(self, kind: int, shape: tuple[int, ...], part: slice = slice(None), modeord: int = 0) -> Any:
         import finufft
 
         modes, sign = tuple(shape[axis] for axis in self._axes), 1 if kind == 1 else -1
-        plan = finufft.Plan(kind, modes, len(values), isign=sign, dtype="complex64", modeord=modeord, **_NUFFT)
-        plan.setpts(*self._angles)
-        result = plan.execute(np.ascontiguousarray(values if kind == 1 else values.reshape(-1, *modes), np.complex64))
-        return np.asarray(result.reshape(len(values), *(shape if kind == 1 else (-1,))))
+        plan = finufft.Plan(kind, modes, isign=sign, dtype="complex64", modeord=modeord, **_NUFFT)
+        plan.setpts(*(angles[part] for angles in self._angles))
+        return plan
 
-    def adjoint(self, samples: Complex) -> Complex:
+    def _gridded(self, values: Array, weight: Real, shape: tuple[int, ...], modeord: int = 0) -> Complex:
+        """Σ weight·values·exp(+2πi k·r) for each channel. The cores share the channels, or the halves of just one."""
+        count = len(weight)
+        halves = 2 if len(values) == 1 and count >= _HALVED else 1
+        images = np.empty((len(values) * halves, *shape), np.complex64)
+
+        def work(first: int, last: int) -> None:
+            plan = None
+            for at in range(first, last):
+                checkpoint()
+                channel, half = divmod(at, halves)
+                part = slice(count * half // halves, count * (half + 1) // halves)
+                plan = plan if plan and halves == 1 else self._plan(1, shape, part, modeord)
+                terms = np.multiply(values[channel, self._used][part], weight[part], dtype=np.complex64)
+                images[at] = plan.execute(terms).reshape(shape)
+
+        share_out(work, len(images), len(values) * count)
+        return images if halves == 1 else np.asarray(images[:1] + images[1:])
+
+    def adjoint(self, samples: Complex | KSpace) -> Complex:
         """Σ w·s·exp(+2πi k·r)."""
-        return self._nufft(1, self.grid.shape, samples.take(self._used, axis=1) * self._weight)
+        return self._gridded(samples.data if isinstance(samples, KSpace) else samples, self._weight, self.grid.shape)
 
     def forward(self, images: Complex) -> Complex:
         """The samples that these images would give; zero for those that the grid cannot hold."""
         samples = np.zeros((len(images), self._count), np.complex64)
-        samples[:, self._used] = self._nufft(2, self.grid.shape, images) / np.float32(prod(self.grid.matrix))
+        modes = [self.grid.shape[axis] for axis in self._axes]
+
+        def work(first: int, last: int) -> None:
+            plan = self._plan(2, self.grid.shape)
+            for coil in range(first, last):
+                checkpoint()
+                samples[coil, self._used] = plan.execute(
+                    np.ascontiguousarray(images[coil].reshape(modes), np.complex64)
+                )
+
+        share_out(work, len(images), samples.size)
+        samples /= np.float32(prod(self.grid.matrix))
         return samples
 
     def transfer(self, shares: Real | None = None) -> Real:
         """Every axis is padded, unless the samples turn out to lie on the grid."""
         shape = tuple(len(lags(pixels, periodic=False)) for pixels in self.grid.shape)
-        weight = self._weight if shares is None else self._weight * shares[self._used]
-        weight = weight[None] / np.float32(prod(self.grid.matrix))
-        return transfer_function(self._nufft(1, shape, weight, modeord=1)[0], self.grid.shape)
+        values = np.broadcast_to(np.float32(1), self._count) if shares is None else shares
+        psf = self._gridded(values[None], self._weight / np.float32(prod(self.grid.matrix)), shape, modeord=1)
+        return transfer_function(psf[0], self.grid.shape)

@@ -1,51 +1,31 @@
-"""Samples and their places in k-space, under the signal model s = Σ ρ·exp(-2πi k·r)."""
+"""All the samples of one frame."""
 
-from dataclasses import dataclass, replace
+import hashlib
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Complex, Real
+from ..arrays import Array, Complex, Real
 from .lines import Lines, sort_lines
+from .samples import Samples
 
+__all__ = ["KSpace", "Samples"]
 
-@dataclass(slots=True)
-class Samples:
-    """One readout's samples, in time order."""
-
-    data: Complex  # [coil, sample], complex64
-    # (kz, ky, kx) in cycles per reconstructed FOV, float32. An axis on which k stays put holds just one value,
-    # and lines that share their kx should share the array: both are what makes Cartesian scans cheap.
-    k: tuple[Real, Real, Real]
-    start_s: float = 0.0  # time of the first sample, from the moment at which off-resonance adds no phase
-    dwell_s: float = 0.0
-    noise: float | None = None  # standard deviation of a raw sample's real part
-    # Only in folded readouts: how many raw samples each one stands for, and where it lies among them.
-    weight: Real | None = None
-    index: Real | None = None
-
-    def __len__(self) -> int:
-        return int(self.data.shape[1])
-
-    def later(self, by_s: float) -> "Samples":
-        """The same samples, taken that much later."""
-        return Samples(self.data, self.k, self.start_s + by_s, self.dwell_s, self.noise, self.weight, self.index)
-
-    @property
-    def time_s(self) -> Real:
-        """Each sample's time."""
-        return self.start_s + self.dwell_s * (np.arange(len(self)) if self.index is None else self.index)
+_KEPT_BYTES = 16 << 20  # a larger copy of the samples costs more to keep than to make again
+_OF_THE_TRAJECTORY = ("starts", "count", "lines", "k", "time_s", "weight", "fingerprint")
 
 
 @dataclass(frozen=True, eq=False)
 class KSpace:
-    """The readouts of one frame, in the order of their arrival. The properties join them."""
+    """The readouts of one frame, in the order of their arrival. The properties join them; leave those unchanged."""
 
     readouts: tuple[Samples, ...]
+    borrowed: bool = False  # lines of other moments, for coil maps only
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return KSpace, (self.readouts,)  # what was worked out from them is quicker done again than sent
+        return KSpace, (self.readouts, self.borrowed)  # what was worked out from them is quicker done again than sent
 
     @property
     def coils(self) -> int:
@@ -53,33 +33,49 @@ class KSpace:
         return len(self.readouts[0].data)
 
     @cached_property
+    def starts(self) -> Array:
+        """Where each readout begins among the joined samples, and where the last one ends."""
+        return np.cumsum([0] + [readout.data.shape[1] for readout in self.readouts])
+
+    @cached_property
     def count(self) -> int:
         """The number of samples in one channel."""
-        return sum(len(readout) for readout in self.readouts)
+        return int(self.starts[-1])
 
     @cached_property
     def lines(self) -> list[Lines] | None:
         """The readouts as a few families of parallel lines, or None if they are no such thing."""
         return sort_lines(self.readouts)
 
-    @cached_property
+    @property
     def data(self) -> Complex:
-        """`[coil, sample]`."""
-        return np.concatenate([readout.data for readout in self.readouts], axis=1)
+        """`[coil, sample]`. That of a large frame is a new copy each time."""
+        data: Complex | None = vars(self).get("_data")
+        if data is None:
+            data = np.concatenate([readout.data for readout in self.readouts], axis=1)
+            if data.nbytes <= _KEPT_BYTES:
+                vars(self)["_data"] = data
+        return data
 
     def with_data(self, data: Complex) -> "KSpace":
         """The same trajectory with other samples, given as `data` gives them."""
-        parts = np.split(data, np.cumsum([len(readout) for readout in self.readouts[:-1]], dtype=int), axis=1)
-        return KSpace(tuple(replace(readout, data=part) for readout, part in zip(self.readouts, parts, strict=True)))
+        starts = self.starts.tolist()
+        readouts = (each.with_data(data[:, starts[i] : starts[i + 1]]) for i, each in enumerate(self.readouts))
+        other, known = KSpace(tuple(readouts), self.borrowed), vars(self)
+        vars(other).update({name: known[name] for name in _OF_THE_TRAJECTORY if name in known}, _data=data)
+        return other
 
     @cached_property
     def k(self) -> Real:
         """`[3, sample]`: kz, ky and kx in cycles per FOV."""
-        k, at = np.empty((3, self.count), np.float32), 0
-        for readout in self.readouts:
-            end = at + len(readout)
-            k[0, at:end], k[1, at:end], k[2, at:end] = readout.k
-            at = end
+        k = np.empty((3, self.count), np.float32)
+        lengths = np.diff(self.starts)
+        for axis, parts in enumerate(zip(*(readout.k for readout in self.readouts), strict=True)):
+            sizes = np.fromiter(map(len, parts), int, len(parts))
+            if (sizes == lengths).all():
+                np.concatenate(parts, out=k[axis])
+            else:  # a single value stands for its whole readout
+                k[axis] = np.concatenate(parts).repeat(np.where(sizes == lengths, 1, lengths).repeat(sizes))
         return k
 
     @cached_property
@@ -90,4 +86,19 @@ class KSpace:
     @cached_property
     def weight(self) -> Real:
         """`[sample]`: how many raw samples each one stands for."""
-        return np.concatenate([np.ones(len(r), np.float32) if r.weight is None else r.weight for r in self.readouts])
+        weight = np.ones(self.count, np.float32)
+        for start, readout in zip(self.starts.tolist(), self.readouts, strict=False):
+            if readout.weight is not None:
+                weight[start : start + len(readout.weight)] = readout.weight
+        return weight
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Equal for frames whose samples have the same k, in the same order."""
+        parts = [self.starts] if self.lines else [self.starts, self.k]
+        for lines in self.lines or ():
+            parts += [lines.members, lines.backward, lines.kx, lines.weight, lines.kz[lines.z], lines.ky[lines.y]]
+        digest = hashlib.sha1(usedforsecurity=False)
+        for part in parts:
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.digest()

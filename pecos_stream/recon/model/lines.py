@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Real
-
-if TYPE_CHECKING:
-    from .kspace import KSpace, Samples
+from .samples import Samples
 
 _MOST_FAMILIES = 8
 _SAME = 1e-3  # cycles per FOV
@@ -20,7 +18,7 @@ _SAME = 1e-3  # cycles per FOV
 class Lines:
     """Readouts along x that share their kx, in either direction."""
 
-    members: list[int]  # places in `KSpace.readouts`
+    members: NDArray[np.intp]  # places in `KSpace.readouts`
     backward: NDArray[np.bool_]  # [line], whether its samples run against `kx`
     kx: Real  # [sample]
     weight: Real  # [sample], raw samples that each stands for
@@ -32,16 +30,18 @@ class Lines:
 
 
 def _distinct(k: list[float]) -> tuple[Real, NDArray[np.intp]]:
-    values, places = np.unique(np.round(np.array(k) / _SAME), return_inverse=True)
-    return values * _SAME, places
+    exact = np.array(k)
+    _, first, places = np.unique(np.round(exact / _SAME), return_index=True, return_inverse=True)
+    return exact[first], places
 
 
-def find_lines(kspace: "KSpace") -> list[Lines] | None:
+def find_lines(kspace: Any) -> list[Lines] | None:
     """`kspace.lines`."""
-    return kspace.lines
+    lines: list[Lines] | None = kspace.lines
+    return lines
 
 
-def _family(kx: Real, families: list[list[int]], readouts: Sequence["Samples"]) -> tuple[list[int], bool]:
+def _family(kx: Real, families: list[list[int]], readouts: Sequence[Samples]) -> tuple[list[int], bool]:
     """The family with this kx and whether it runs the other way, or a new one."""
     for family in families:
         known = readouts[family[0]].k[2]
@@ -51,13 +51,13 @@ def _family(kx: Real, families: list[list[int]], readouts: Sequence["Samples"]) 
     return [], False
 
 
-def sort_lines(readouts: Sequence["Samples"]) -> list[Lines] | None:
+def sort_lines(readouts: Sequence[Samples]) -> list[Lines] | None:
     """Sort the readouts into a few families of lines, or return None if they are no such thing."""
     families: list[list[int]] = []
     by_array: dict[int, tuple[list[int], bool]] = {}
     for i, readout in enumerate(readouts):
         kz, ky, kx = readout.k
-        if len(kz) > 1 or len(ky) > 1 or len(kx) != len(readout):
+        if len(kz) > 1 or len(ky) > 1 or len(kx) != readout.data.shape[1]:
             return None
         if id(kx) not in by_array:
             by_array[id(kx)] = family, _ = _family(kx, families, readouts)
@@ -77,5 +77,6 @@ def sort_lines(readouts: Sequence["Samples"]) -> list[Lines] | None:
         index = np.arange(len(first)) if first.index is None else first.index
         length = weight * np.abs(np.gradient(first.k[2], index)) if len(first) > 1 else weight
         backward = np.array([by_array[id(readouts[i].k[2])][1] for i in members])
-        found.append(Lines(members, backward, first.k[2], weight, length.astype(np.float32), kz, ky, z, y))
+        places = np.array(members)
+        found.append(Lines(places, backward, first.k[2], weight, length.astype(np.float32), kz, ky, z, y))
     return found
