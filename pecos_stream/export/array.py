@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .series import Files, Job, Series, in_order, numbered
+from .series import File, Files, Job, Series, in_order, numbered
 
 
 def files(job: Job) -> Files:
     """One array `[image, z, y, x]` for each series."""
     for tag, series in zip(numbered(len(job.series)), job.series, strict=True):
-        yield tag, partial(_write, series)
+        yield File(tag, partial(_write, series))
 
 
 def _write(series: Series, path: Path) -> None:

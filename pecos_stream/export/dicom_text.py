@@ -14,9 +14,10 @@ def line(text: str, limit: int = 64) -> str:
 
 
 def person(text: str) -> str:
-    """A name of one group and at most five components."""
-    name = "^".join(line(text.replace("=", " "), 63).split("^")[:5])
-    return name if not name or "^" in name else f"{name}^"
+    """A name of at most three groups (letters, ideographs, sounds), each of at most five components."""
+    groups = ("^".join(line(group, 63).split("^")[:5]) for group in text[:256].split("=")[:3])
+    name = line("=".join(groups).rstrip("="), 63)
+    return name if not name or "^" in name or "=" in name else f"{name}^"
 
 
 def day(text: str) -> str:

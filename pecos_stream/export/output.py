@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -42,10 +43,10 @@ def write_images(
     inputs: Iterable[str | Path] = (),
     note: Callable[[str], None] = lambda text: None,
 ) -> list[Path]:
-    """Write images in the format that the name's ending asks for, and return the files written.
+    """Write images in the format that the name's ending asks for, and return the image files written.
 
     Where one file cannot hold them all, the names get numbers. No file appears until all are complete, and none
-    replaces one of `inputs`. `note` is told what had to be assumed or left out.
+    replaces one of `inputs`. NIfTI files get sidecars. `note` is told what had to be assumed or left out.
     """
     path, inputs = Path(path), tuple(inputs)
     check_output(path, inputs=inputs)
@@ -53,14 +54,27 @@ def write_images(
         raise PecosError(f"There is no image to write to {path}.")
     ending = _ending(path)
     stem, spelt = path.name[: -len(ending)], path.name[-len(ending) :]
-    written = []
+    written, job = [], Job(series, header_xml, ending, cache(lambda text: note(text)))  # each note once
     with ExitStack() as drafts:
-        for tag, write in import_module(f".{_FORMATS[ending]}", __package__).files(
-            Job(series, header_xml, ending, note)
-        ):
-            written.append(path.with_name(stem + tag + spelt))
-            write(drafts.enter_context(replacing(written[-1], inputs)))
+        for file in import_module(f".{_FORMATS[ending]}", __package__).files(job):
+            written.append(path.with_name(stem + file.tag + spelt))
+            file.write(drafts.enter_context(replacing(written[-1], inputs)))
+            for own_ending, text in file.sidecars:
+                beside = path.with_name(stem + file.tag + own_ending)
+                if own_ending == ".json" and _is_foreign(beside):
+                    note(f"{beside} was not written by this program, and is kept. The image gets no such sidecar.")
+                else:
+                    drafts.enter_context(replacing(beside, inputs)).write_text(text, "utf-8")
     return written
+
+
+def _is_foreign(sidecar: Path) -> bool:
+    """The user never named a sidecar, so a file of theirs that happens to have its name must survive."""
+    try:
+        with sidecar.open("rb") as file:
+            return b'"ConversionSoftware": "pecos-stream"' not in file.read(200)
+    except OSError:
+        return sidecar.exists()
 
 
 def _ending(path: Path) -> str:

@@ -5,14 +5,15 @@ from .image import Attributes, ImageHead
 from .readout import ReadoutHead
 
 TICK_MS = 2.5  # the format leaves the time stamps' unit open; this is Siemens', which most writers follow
+_TICKS_MS = {"osi2": 1.0, "philips": 1.0, "ge": 0.0}  # GE's converter stamps the time of conversion
 DAY_MS = 86_400_000
 _LONGEST_BEAT_MS = 10_000  # without a trigger, the physiological stamp just keeps counting
 _LISTS = {"TE": "EchoTime", "TI": "InversionTime", "TR": "RepetitionTime", "flipAngle_deg": "FlipAngle"}
 
 
 def tick_ms(header: Header) -> float:
-    """The unit of a scan's time stamps."""
-    return 1.0 if header.details.get("systemVendor", "").lower() == "osi2" else TICK_MS
+    """The unit of a scan's time stamps, or 0 where they do not tell the time of the scan."""
+    return _TICKS_MS.get("".join(header.details.get("systemVendor", "").lower().split()[:1]), TICK_MS)
 
 
 def timing(header: Header, head: ReadoutHead | ImageHead) -> Attributes:

@@ -89,7 +89,25 @@ def everywhere(text):
     return document(*sections, encoding()).encode()
 
 
+WEIGHTED = {"InversionTime": "900", "DiffusionBValue": "1000", "DiffusionGradientOrientation": ["0", "0.6", "0.8"]}
 UNTIDY = everywhere("../../x\\y\n<b>=a=b=c^^^^^^^" + "é" * 90)
+
+
+@pytest.mark.parametrize(
+    ("given", "kept"),
+    [
+        ("Yamada^Tarou=山田^太郎=やまだ^たろう", None),
+        ("=山田^太郎", None),
+        ("N^" + "é" * 40, "N^" + "é" * 30),
+        ("a\\b^c", "a b^c"),
+    ],
+    ids=range(4),
+)
+def test_a_dicom_name_is_kept_whole_or_its_change_is_noted(tmp_path, given, kept):
+    notes, xml = [], FULL.replace("Müller^Zoë", given).encode()
+    (path,) = write_images(tmp_path / "a.dcm", [image()], xml, note=notes.append)
+    assert str(pydicom.dcmread(path).PatientName) == (kept or given)
+    assert ["patientName" in note and given[:3] not in note for note in notes] == [True] * bool(kept)
 
 
 @pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dicom3tools is not installed")
@@ -100,6 +118,7 @@ def test_dciodvfy_finds_no_error(tmp_path, xml):
         image(np.ones((1, 2, 3, 5), np.int16), series_index=1, read_dir=(0, 0, 0), fov_mm=(0, 0, 0)),
         image(RAMP * 1e6 - 1, series_index=2, image_type=ImageType.PHASE, position=(-1 / 3e9, 1e5 / 3, 0)),
         image(0 * RAMP, series_index=3),
+        Image(ImageHead(series_index=4, time_stamp=7, physiology_time_stamp=(9, 0, 0)), RAMP * 1j, WEIGHTED),
     ]
     for path in write_images(tmp_path / "a.dcm", images, xml):
         report = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace", check=False)
@@ -137,7 +156,8 @@ def test_slices_without_positions_are_stacked_and_that_is_said(tmp_path):
 def test_header_text_never_names_a_file(tmp_path, ending):
     (tmp_path / "a/b").mkdir(parents=True)
     paths = write_images(tmp_path / f"a/b/out{ending}", [image()], UNTIDY)
-    assert paths == [tmp_path / f"a/b/out{ending}"] == [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert paths == [tmp_path / f"a/b/out{ending}"]
+    assert {path for path in tmp_path.rglob("*") if path.is_file()} - {tmp_path / "a/b/out.json"} == set(paths)
 
 
 @pytest.mark.parametrize("link", [None, os.symlink, os.link])

@@ -5,7 +5,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from headers import document, encoding, limit
+from headers import document, encoding, limit, parameter
 from scipy.spatial.transform import Rotation
 
 from pecos_stream.cli import main
@@ -27,7 +27,7 @@ def density(points, axes, flat, gain):
     return gain * total * (1 + local[:, 2] / 20 if flat else 1)
 
 
-def scan(matrix, fov, axes, offsets_mm, echoes):
+def scan(matrix, fov, axes, offsets_mm, echoes, signs=(1, 1, 1), says=""):
     (nx, ny, nz), readouts = matrix, []
     k = np.zeros((2 * nx, 3))
     k[:, 0] = (np.arange(2 * nx) - nx) / (2 * fov[0])  # cycles per mm
@@ -36,12 +36,12 @@ def scan(matrix, fov, axes, offsets_mm, echoes):
     ):
         k[:, 1:] = (y - ny // 2) / fov[1], (z - nz // 2) / fov[2]
         envelope = np.exp(0.4j - 2 * (np.pi * SIGMA_MM) ** 2 * (k**2).sum(1)) * (1 + offset / 20) / (1 + echo)
-        signal = sum(h * envelope * np.exp(-2j * np.pi * (k @ at)) for h, at in BLOBS)
+        signal = sum(h * envelope * np.exp(-2j * np.pi * (k * signs @ at)) for h, at in BLOBS)
         head = ReadoutHead(center_sample=nx, dwell_us=10, step_1=y, step_2=z, slice=number, contrast=echo)
         head.position, (head.read_dir, head.phase_dir, head.slice_dir) = CENTRE + offset * axes[2], axes
         readouts.append(Readout(head, signal[None].astype(np.complex64)))
     limits = limit("kspace_encoding_step_1", 0, ny - 1, ny // 2) + limit("kspace_encoding_step_2", 0, nz - 1, nz // 2)
-    xml = document(encoding((2 * nx, ny, nz), (2 * fov[0], *fov[1:]), matrix, fov, limits))
+    xml = document(encoding((2 * nx, ny, nz), (2 * fov[0], *fov[1:]), matrix, fov, limits), says)
     return Scan(xml.encode(), readouts)
 
 
@@ -73,11 +73,16 @@ def from_nifti(folder):
         yield echo, ras * (-1, -1, 1), values
 
 
-SCANS = {  # matrix, FOV, directions, slice offsets by counter, echoes
+SIEMENS = "<acquisitionSystemInformation><systemVendor>SIEMENS</systemVendor></acquisitionSystemInformation>"
+DECLARED = f"<userParameters>{parameter('String', 'PecosKSigns', '1,-1,1')}</userParameters>"
+SCANS = {  # matrix, FOV, directions, slice offsets by counter, echoes, signs of k, and what the header says of them
     "one slice": ((32, 27, 1), (128, 120, 5), TILT, [0], 1),
     "interleaved slices and echoes": ((33, 24, 1), (130, 110, 4), TILT, [6, -6, 0], 2),
     "left-handed": ((32, 24, 1), (128, 110, 4), TILT[[1, 0, 2]], [0, 5], 1),
     "volume": ((30, 25, 14), (128, 120, 66), TILT, [0], 1),
+    "Siemens slices": ((32, 27, 1), (128, 120, 5), TILT[[1, 0, 2]], [6, -6, 0], 1, (-1, -1, -1), SIEMENS),
+    "Siemens volume": ((31, 26, 14), (128, 120, 66), TILT[[1, 0, 2]], [0], 1, (-1, -1, -1), SIEMENS),
+    "declared signs": ((32, 26, 1), (128, 120, 5), TILT, [0], 1, (1, -1, 1), SIEMENS + DECLARED),
 }
 READERS = {"out.h5": from_mrd, "out.dcm": from_dicom, "out.nii.gz": from_nifti}
 
@@ -85,9 +90,18 @@ READERS = {"out.h5": from_mrd, "out.dcm": from_dicom, "out.nii.gz": from_nifti}
 @pytest.mark.parametrize("output", READERS)
 @pytest.mark.parametrize("name", SCANS)
 def test_every_pixel_lies_where_the_object_is(tmp_path, name, output):
-    matrix, _, axes, offsets, echoes = SCANS[name]
+    check(tmp_path, name, output, "default" if output == "out.h5" else "fft")
+
+
+@pytest.mark.parametrize("output", READERS)
+def test_a_volume_sent_as_planes_lies_there_too(tmp_path, output):
+    parts = check(tmp_path, "Siemens volume", output, "openrecon")
+    assert len(parts) == (1 if "nii" in output else 14)
+
+
+def check(tmp_path, name, output, chain):
+    matrix, _, axes, offsets, echoes, *_ = SCANS[name]
     write_scan(tmp_path / "raw.h5", scan(*SCANS[name]))
-    chain = "default" if output == "out.h5" else "fft"
     with pytest.raises(SystemExit, match="0"):
         main(["replay", str(tmp_path / "raw.h5"), "-o", str(tmp_path / output), "--chain", chain])
     parts = list(READERS[output](tmp_path))
@@ -96,3 +110,15 @@ def test_every_pixel_lies_where_the_object_is(tmp_path, name, output):
     assert found.size == np.prod(matrix) * len(offsets) * echoes
     # Half a pixel's shift along any axis would make this 0.15.
     assert abs(found * (found @ truth) / (found @ found) - truth).max() < 0.03 * truth.max()
+    return parts
+
+
+def test_the_air_bubble_in_a_siemens_bottle_lies_anterior(tmp_path, data):
+    with pytest.raises(SystemExit, match="0"):
+        main(["replay", str(data / "siemens_2echo_20ch.h5"), "-o", str(tmp_path / "out.nii.gz"), "--chain", "fft"])
+    _, points, values = next(from_nifti(tmp_path))
+    water = values > 0.3 * values.max()
+    offsets = points - points[water].mean(axis=0)
+    bubble = ~water & (np.linalg.norm(offsets, axis=1) < 88)  # the bottle's radius is 95 mm
+    left, posterior, _ = offsets[bubble].mean(axis=0)
+    assert (abs(left) < 10, posterior < -75) == (True, True)
