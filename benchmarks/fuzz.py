@@ -27,8 +27,8 @@ with atheris.instrument_imports(include=["pecos_stream", "pecos_gadgets", "tomll
     from pecos_stream.mrd.header.reader import parse_header
     from pecos_stream.mrd.image import Image, ImageHead
     from pecos_stream.mrd.readout import Readout, ReadoutHead
-    from pecos_stream.serve.answers import check_header
-    from pecos_stream.serve.request import Request, json_parameters
+    from pecos_stream.serve.session.answers import check_header
+    from pecos_stream.serve.session.request import Request, json_parameters
 
 CATALOG = Catalog()
 WORDS = ["nan", "inf", "-1", "1e400", "1e-320", "99999999999999999999", "none", "[[gadget]]", "<![CDATA[", "&#0;"]

@@ -1,9 +1,8 @@
 """How a scan is rewritten on its way to the chain, where its sender means something else than the format says."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
 
 from .image import Image
 from .readout import Readout, Scan
@@ -15,7 +14,6 @@ class Adapted:
 
     scan: Scan  # its notices reach the user as warnings
     notes: tuple[str, ...] = ()  # guesses about the data
-    settings: Mapping[str, Any] = field(default_factory=dict)  # `gadget.key`; those that a client sends win
     reply: Callable[[Image], Image] | None = None  # makes an image what this sender expects back
 
 

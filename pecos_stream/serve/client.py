@@ -21,9 +21,10 @@ from ..mrd import wire
 from ..mrd.image import Image
 from ..mrd.readout import Readout, Scan
 from .link import Link, MemoryLink, hang_up, tune
-from .outlet import one_line, read_text
+from .noise import KEPT
 from .pace import schedule
 from .session import Session
+from .session.outlet import one_line, read_text
 from .setup import Setup
 
 Reporter = Callable[[Notice | Advance], None]
@@ -59,7 +60,7 @@ def run_scan(
         # The source is at hand, so reading far ahead would only cost memory, and nobody else waits for it.
         local = replace(limits or Limits(), queued_bytes=8 << 20, idle_s=math.inf)
         catalog = Catalog()
-        setup = Setup(catalog, local, fixed_chain=catalog.load(chain, settings), progress_s=0.1)
+        setup = Setup(catalog, local, fixed_chain=catalog.load(chain, settings), progress_s=0.1, noise=None)
         link, far_end = MemoryLink.pair()
         opening = wire.encode_header(scan.xml)
         session = Session(setup, far_end, "local")
@@ -161,22 +162,23 @@ def _messages(link: Link) -> Iterator[wire.Message]:
 
 def _replies(link: Link, report: Reporter) -> Generator[Image, None, str | None]:
     """Yield the images, and return the error if there was one."""
-    messages, error, images = _messages(link), None, 0
+    messages, error, served = _messages(link), None, False
     while True:
         try:
             message = next(messages, None)
         except OSError as lost:
             return error or f"The connection to the server was lost: {lost.strerror or lost}. See the server's log."
         if message is None:
-            return error or (None if images else "The server closed the scan without an image.")
+            return error or (None if served else "The server closed the scan without an image.")
         if isinstance(message, Image):
-            images += 1
+            served = True
             yield message
         elif isinstance(message, wire.Control) and message.id in (wire.Id.TEXT, wire.Id.ERROR):
             meaning = read_text(message.text) if message.id == wire.Id.TEXT else one_line(message.text)
             if isinstance(meaning, str):
                 error = error or meaning
             else:
+                served = served or meaning == Notice("info", KEPT)
                 report(meaning)
 
 

@@ -4,6 +4,7 @@ import gc
 import logging
 import math
 import os
+import re
 import signal
 import socket
 import sys
@@ -24,6 +25,7 @@ from .setup import Setup
 from .tcp import Listener, join_address
 
 _log = logging.getLogger(__name__)
+_GROUPED = re.compile(r"^[1-9]\d{0,2}(,\d{3})+(?![\d,])")  # as the limits are printed; 1,5 stays an error
 _UNITS = {"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40}
 
 
@@ -35,8 +37,9 @@ def changed_limits(changes: Iterable[str]) -> Limits:
         if name not in names:
             raise unknown("limit", name, names)
         unit = _UNITS.get(text[-3:].lower()) if name.endswith("_bytes") else None
+        digits = _GROUPED.sub(lambda number: number[0].replace(",", ""), text)
         try:
-            value = type(getattr(limits, name))(float(text[:-3]) * unit if unit else float(text))
+            value = type(getattr(limits, name))(float(digits[:-3]) * unit if unit else float(digits))
         except (ValueError, OverflowError):
             value = math.nan
         if not (value > 0 or (value == 0 and name == "grace_s")):
@@ -101,7 +104,7 @@ def run_pipe(setup: Setup) -> str | None:
     sys.stdout.flush()
     sink = os.dup(1)
     os.dup2(2, 1)  # whatever a gadget or a library prints must stay out of the stream
-    service = Service(replace(setup, progress_s=math.inf, pipe=True))
+    service = Service(replace(setup, progress_s=math.inf, pipe=True, noise=None))
     signals, outcome = _catch_signals(), ["The scan was stopped by a signal."]
 
     def serve() -> None:
@@ -111,7 +114,9 @@ def run_pipe(setup: Setup) -> str | None:
             signals.put(0)
 
     (worker := Thread(target=serve, name="pecos-session", daemon=True)).start()
-    if signals.get():
+    if number := signals.get():
+        if number == signal.SIGINT:  # the one scan is that of whoever pressed Ctrl-C
+            service.hurry()
         _wind_down(service, signals)
         worker.join(1.0)
     return outcome[0] or None

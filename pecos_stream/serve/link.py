@@ -1,6 +1,7 @@
 """What carries a session's bytes. A transport offers these methods of a socket and knows nothing else."""
 
 import os
+import select
 import socket
 from collections import deque
 from contextlib import suppress
@@ -54,6 +55,11 @@ class ByteQueue:
                 self._held += len(chunk)
                 self._changed.notify_all()
             return not self._ended
+
+    def has_room(self, timeout_s: float) -> bool:
+        """Wait until `put` would not."""
+        with self._changed:
+            return self._changed.wait_for(lambda: self._held < self._capacity or self._ended, timeout_s)
 
     def get(self, size: int, timeout_s: float | None = None) -> bytes:
         """All that waits, up to about `size` bytes, so that a busy reader gets batches. Empty at the end."""
@@ -125,6 +131,10 @@ class PipeLink:
         return os.read(self._source, size)
 
     def sendall(self, data: bytes, /) -> None:
+        if not data and hasattr(select, "poll"):  # as on a socket, an empty write tells whether the reader is gone
+            (watch := select.poll()).register(self._sink, select.POLLERR)
+            if any(events & (select.POLLERR | select.POLLHUP) for _, events in watch.poll(0)):
+                raise BrokenPipeError
         left = memoryview(data)
         while left:
             left = left[os.write(self._sink, left) :]

@@ -98,7 +98,9 @@ class Service:
         with self._changed:
             self._stopping = True
             if self._scans and grace_s:
-                _log.info("Stopping. %d running scans have %g s to finish.", self._scans, grace_s)
+                _log.info(
+                    "Stopping. %d running scans have %g s to finish; a second signal ends them.", self._scans, grace_s
+                )
             # A peer that has only just connected gets a moment to send its first bytes.
             self._changed.wait_for(lambda: all(session.started for session in self._sessions), min(grace_s, 0.5))
             for session in self._sessions:

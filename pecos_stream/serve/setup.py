@@ -9,6 +9,8 @@ from ..chain.context import Report
 from ..chain.executors import Executor, local_executor
 from ..chain.runner import Chain
 from ..limits import Limits
+from ..mrd.adapting import Adapter
+from .noise import NoiseStore
 from .spool import Spool
 
 
@@ -33,3 +35,5 @@ class Setup:
     fixed_chain: Chain | None = None  # runs whatever the stream asks for; a local user's choice
     progress_s: float = 0.5  # between reports of progress
     pipe: bool = False  # the reply is a stream file, so it starts with the header; and the log is its user's
+    adapters: tuple[Adapter, ...] = ()  # the first that knows a scan rewrites it
+    noise: NoiseStore | None = field(default_factory=NoiseStore)  # None where no other scan can follow

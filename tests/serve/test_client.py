@@ -13,8 +13,8 @@ from pecos_stream.chain import Advance, Notice
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import Readout, ReadoutHead, Scan
 from pecos_stream.serve import Server, client, query, run_scan
-from pecos_stream.serve.outlet import read_text
 from pecos_stream.serve.pace import schedule
+from pecos_stream.serve.session.outlet import read_text
 
 
 @pytest.fixture

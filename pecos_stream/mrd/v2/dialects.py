@@ -11,7 +11,7 @@ from ..image import Image
 from ..readout import Readout
 from . import items
 from .header import from_xml
-from .reading import MAX_VALUES, reader
+from .reading import MAX_VALUES, Reader, reader
 from .schema import Record, parse_schema, refusal
 from .writing import least_bytes, sized, varint, writer
 
@@ -38,7 +38,7 @@ class Codec:
         types = {index: items.pixel_type(case) for index, case in enumerate(self.cases)}
         self.images = {dtype: index for index, dtype in types.items() if dtype is not None}
         self.read_header, self.write_header = reader(self.header_type), writer(self.header_type)
-        self.readers = [(lambda source: None) if case is None else reader(case) for case in self.cases]
+        self.readers: list[Reader] = [(lambda source: None) if case is None else reader(case) for case in self.cases]
         self.write_item = writer(union)
 
 

@@ -9,6 +9,7 @@ from .file import is_stream, open_stream_file
 from .heads import (
     IMAGE_HEAD_BYTES,
     READOUT_HEAD_BYTES,
+    check_fit,
     pack_attributes,
     pack_image_head,
     pack_readout_head,
@@ -42,6 +43,7 @@ __all__ = [
     "Decoder",
     "Id",
     "Message",
+    "check_fit",
     "encode_config_name",
     "encode_config_text",
     "encode_error",

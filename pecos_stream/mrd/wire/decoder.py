@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -43,7 +43,7 @@ _PREFIXES: dict[int, struct.Struct] = {
 }
 _CONTAINER = "one of Gadgetron's internal containers. Put the external node before the gadgets that accumulate readouts"
 _FOREIGN = {
-    int.from_bytes(b"ya", "little"): "the start of an MRD v2 (yardl) stream. Only MRD v1 is read: convert it first",
+    int.from_bytes(b"ya", "little"): "the start of an MRD v2 (yardl) stream, which cannot follow messages of v1",
     int.from_bytes(
         b"\x89H", "little"
     ): "the start of an HDF5 file, not of a stream. Send it with `pecos-stream replay`",
@@ -92,6 +92,14 @@ class Decoder:
                 self.closed = kind == Id.CLOSE
                 yield _other(Id(kind), buffer, at, end)
 
+    def read(self, chunks: Iterable[Buffer]) -> Iterator[Message]:
+        """Yield the messages up to and including CLOSE. Raises `CutOff` if the chunks end sooner."""
+        for chunk in chunks:
+            yield from self.feed(chunk)
+            if self.closed:
+                return
+        raise self.cut_off()
+
     def cut_off(self) -> CutOff:
         """The error for a stream that ends here."""
         left = len(self._buffer) - self._at
@@ -100,11 +108,8 @@ class Decoder:
 
 def read_messages(stream: Readable, limits: Limits | None = None) -> Iterator[Message]:
     """Yield a stream's messages up to and including CLOSE. Raises `CutOff` if it ends sooner."""
-    decoder, read = Decoder(limits or Limits()), getattr(stream, "read1", stream.read)
-    while not decoder.closed:
-        if not (chunk := read(CHUNK_BYTES)):
-            raise decoder.cut_off()
-        yield from decoder.feed(chunk)
+    read = getattr(stream, "read1", stream.read)
+    return Decoder(limits or Limits()).read(iter(lambda: read(CHUNK_BYTES), b""))
 
 
 def message_size(buffer: Buffer, at: int, limits: Limits) -> int | None:

@@ -66,6 +66,12 @@ def pack_readout_head(readout: Readout) -> bytes:
         ) from None
 
 
+def check_fit(readout: Readout) -> Readout:
+    """The readout, if v1 could carry it. Gadgets rely on its bounds, which are tighter than those of v2."""
+    pack_readout_head(readout)
+    return readout
+
+
 def unpack_image_head(buffer: Buffer, at: int = 0) -> tuple[ImageHead, tuple[int, int, int, int], np.dtype[Any]]:
     """The header at offset `at`, and the shape `[channel, z, y, x]` and type of its pixels."""
     v = _IMAGE.unpack_from(buffer, at)

@@ -8,12 +8,14 @@ from typing import Any
 
 from defusedxml.ElementTree import ParseError, fromstring
 
-from ..chain.catalog import Catalog
-from ..chain.runner import Chain
-from ..errors import PecosError
+from ...chain.catalog import Catalog
+from ...chain.runner import Chain
+from ...errors import PecosError
 
 # What python-ismrmrd-server's client and its manual ask for, so that they work unchanged.
 _STOCK_NAMES = {"invertcontrast": "default", "simplefft": "fft"}
+# The configs under which Gadgetron's users send a noise scan. The second serves for any other scan too.
+_DEPENDENCY, _GADGETRON_DEFAULT = "default_measurement_dependencies", "default.xml"
 _MAX_CHARACTERS = 1 << 20  # parsed, text takes many times its size
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>\s*")
 
@@ -26,6 +28,16 @@ class Request:
     text: str = ""  # a chain of the client's own
     overrides: dict[str, Any] = field(default_factory=dict)
     external: bool = False  # the peer is Gadgetron, and this server its external module
+
+    @property
+    def is_dependency(self) -> bool:
+        """Whether the client says that this scan only serves later ones."""
+        return self.name.strip().removesuffix(".xml") == _DEPENDENCY
+
+    @property
+    def may_be_noise(self) -> bool:
+        """Whether the config is one under which a noise scan comes on its own."""
+        return self.is_dependency or self.name.strip() == _GADGETRON_DEFAULT
 
     def take_config(self, text: str) -> None:
         """Take a CONFIG_TEXT: a chain, or the `configuration` element of Gadgetron's `external` node."""

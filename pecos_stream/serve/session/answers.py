@@ -3,10 +3,10 @@
 import math
 from importlib.metadata import version
 
-from ..chain.catalog import Catalog
-from ..errors import PecosError
-from ..limits import Limits
-from ..mrd.header import Header
+from ...chain.catalog import Catalog
+from ...errors import PecosError
+from ...limits import Limits
+from ...mrd.header import Header
 
 
 def answer(query: str, catalog: Catalog) -> str:

@@ -1,20 +1,32 @@
 """The incoming half of a session. A thread keeps reading the link, however busy the chain is."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from threading import TIMEOUT_MAX, Event, Thread
 from time import monotonic
 
-from ..errors import Cancelled, PecosError
-from ..limits import Limits
-from ..mrd.wire import CHUNK_BYTES, CLOSE, Decoder, Message
-from .link import ByteQueue, Link
-from .spool import Recording
+from ...errors import Cancelled, PecosError
+from ...limits import Limits
+from ...mrd import v2
+from ...mrd.wire import CHUNK_BYTES, CLOSE, Decoder, Message
+from ..link import ByteQueue, Link
+from ..spool import Recording
+
+_PROBE_S = 0.25  # one write draws TCP's reset and the next one fails, so a client that left is known within two
 
 
 class Intake:
     """Link -> spool -> queue in one thread, which hardly needs the GIL; queue -> messages in the thread that asks."""
 
-    def __init__(self, link: Link, limits: Limits, recording: Recording | None, gone: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        link: Link,
+        limits: Limits,
+        recording: Recording | None,
+        gone: Callable[[], None],
+        probe: Callable[[], None],
+    ) -> None:
+        self.v2: v2.Decoder | None = None  # where the peer speaks MRD v2
         self.bytes = 0
         self.first_byte_at = self.last_byte_at = monotonic()
         self.closed = False  # the peer's CLOSE has been decoded
@@ -23,6 +35,8 @@ class Intake:
         # Set while the last bytes look like CLOSE, and at the end. It works where nothing is decoded any more.
         self.seems_ended = Event()
         self._link, self._limits, self._recording, self._gone = link, limits, recording, gone
+        self._probe, self._discarded = probe, Event()
+        self._patience_s = limits.idle_s
         self._queue = ByteQueue(limits.queued_bytes)
         self._thread = Thread(target=self._read, name="pecos-intake", daemon=True)
 
@@ -32,18 +46,26 @@ class Intake:
 
     def messages(self, after_batch: Callable[[], None]) -> Iterator[Message]:
         """Yield the messages up to and including CLOSE."""
-        decoder, patience_s = Decoder(self._limits), self._limits.idle_s
-        try:
-            while not decoder.closed:
-                # Only a whole message renews the patience, so a trickle of bytes cannot hold a connection for ever.
-                started = monotonic()
-                if not (chunk := self._take(patience_s)):
-                    raise decoder.cut_off()
-                patience_s -= monotonic() - started
-                for message in decoder.feed(chunk):
-                    patience_s = self._limits.idle_s
-                    yield message
+        idle_s = self._limits.idle_s
+
+        def chunks() -> Iterator[bytes]:
+            start = b""
+            while len(start) < 2 and (chunk := self._take()):  # no id of v1 is v2's first two letters
+                start += chunk
+            yield start
+            after_batch()
+            while chunk := self._take():
+                yield chunk
                 after_batch()
+
+        try:
+            start = next(rest := chunks())
+            whole, messages = chain([start], rest), None
+            if start.startswith(v2.MAGIC[:2]):
+                messages = self.v2 = v2.Decoder(lambda: next(whole, b""), self._limits)
+            for message in messages or Decoder(self._limits).read(whole):
+                self._patience_s = idle_s  # only a whole message renews it, so a trickle cannot hold a connection
+                yield message
         except PecosError:
             self.undecodable = True
             raise
@@ -52,6 +74,7 @@ class Intake:
     def discard(self) -> None:
         """From now on bytes only go to the spool, and `messages` raises `Cancelled`."""
         self._queue.reset()
+        self._discarded.set()
 
     def wait(self, quiet_s: float, at_most_s: float) -> None:
         """Wait until the peer has stopped sending, or has been quiet for `quiet_s`."""
@@ -62,14 +85,17 @@ class Intake:
                 return
             self._thread.join(min(left, TIMEOUT_MAX))
 
-    def _take(self, patience_s: float) -> bytes:
+    def _take(self) -> bytes:
+        started = monotonic()
         try:
-            return self._queue.get(CHUNK_BYTES, min(max(patience_s, 0), TIMEOUT_MAX))
+            return self._queue.get(CHUNK_BYTES, min(max(self._patience_s, 0), TIMEOUT_MAX))
         except TimeoutError:
             self.silent = True
             raise PecosError(f"No message came within the limit idle_s = {self._limits.idle_s:g} seconds.") from None
         except ConnectionResetError:
             raise Cancelled from None
+        finally:
+            self._patience_s -= monotonic() - started
 
     def _read(self) -> None:
         try:
@@ -81,13 +107,17 @@ class Intake:
                 if self._recording:
                     self._recording.append(chunk)
                     (self.seems_ended.set if chunk.endswith(CLOSE) else self.seems_ended.clear)()
+                while not self._queue.has_room(_PROBE_S):  # the link's end may lie behind what is not yet read
+                    self._probe()
                 self._queue.put(chunk)
         except OSError:
             self._gone()
         finally:
-            # A plain end is no sign that the peer has left: it may have closed only its sending half.
             self._queue.end()
             self.seems_ended.set()
+        # A plain end is no sign that the peer has left: it may have closed only its sending half. Only a write tells.
+        while not self._discarded.wait(_PROBE_S):
+            self._probe()
 
     def _receive(self) -> bytes:
         while True:
