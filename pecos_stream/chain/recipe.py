@@ -1,6 +1,5 @@
 """A chain file as it was written, before any gadget is looked up."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -10,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..errors import PecosError
+from ..mrd.markup import decode_text
 from .spelling import quoted, unknown
 
 MAX_CHARACTERS = 1 << 16
@@ -44,22 +44,7 @@ def read_chain_text(path: str | os.PathLike[str]) -> str:
             raw = stream.read(4 * MAX_CHARACTERS + 8)  # enough to be found too long
     except OSError as error:
         raise PecosError(f"Chain file {Path(path).name} cannot be read: {error.strerror}.") from None
-    return _decode(raw).lstrip("\ufeff")
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        # A chain starts with an ASCII character, so a NUL beside it gives UTF-16 away.
-        encoding = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Names and values are ASCII. A wrong guess can only garble a comment, or a path that is then not found.
-        return raw.decode("cp1252", errors="replace")
+    return decode_text(raw, []).lstrip("\ufeff")
 
 
 def parse(text: str) -> Recipe:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PecosError
+from ..errors import PecosError, printable
 from .display import SetOption, parse_settings
 
 
@@ -21,10 +21,12 @@ def chains(
 
     catalog = Catalog(folders or ())
     if chain is not None:
-        print(catalog.load(chain, parse_settings(settings)).text, end="")
+        # TOML's writer escapes only ASCII's control characters, and a terminal obeys others too.
+        text = catalog.load(chain, parse_settings(settings)).text
+        print("".join(c if c.isprintable() or c in "\n\t" else f"\\U{ord(c):08x}" for c in text), end="")
         return
     if settings:
         raise PecosError("--set needs a chain to change. Name one, as in: pecos-stream chains default --set ...")
     width = max(map(len, catalog.names()), default=0)
     for name in catalog.names():
-        print(f"{name:{width}}  {catalog.named(name).description}".rstrip())
+        print(printable(f"{name:{width}}  {catalog.named(name).description}".rstrip()))

@@ -9,16 +9,13 @@ from xml.parsers import expat
 from ..errors import PecosError
 
 MAX_ELEMENTS = 200_000  # a scanner's header has a few hundred
-_MARKS = (  # UTF-32 first: its little-endian mark begins as UTF-16's does
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (b"<\0\0\0", "utf-32-le"),
-    (b"\0\0\0<", "utf-32-be"),
-    (b"<\0", "utf-16-le"),
-    (b"\0<", "utf-16-be"),
-)
+# A byte order mark, or the NULs around a first character that is ASCII. UTF-32 first: it begins as UTF-16 does.
+_WIDE = {
+    "utf-32-le": re.compile(rb"(\xff\xfe|[\t-~]\0)\0\0"),
+    "utf-32-be": re.compile(rb"\0\0(\xfe\xff|\0[\t-~])"),
+    "utf-16-le": re.compile(rb"\xff\xfe|[\t-~]\0"),
+    "utf-16-be": re.compile(rb"\xfe\xff|\0[\t-~]"),
+}
 _DECLARATION = re.compile(r"<\?xml[^>]{0,200}>", re.IGNORECASE)
 _DECLARED = re.compile(rb"""encoding\s{0,9}=\s{0,9}["']([\w.-]{1,40})["']""")
 _STRAY_AMPERSAND = re.compile(r"&(?!(?:amp|lt|gt|quot|apos|#[0-9]{1,7}|#x[0-9a-fA-F]{1,6});)")
@@ -81,15 +78,24 @@ def read_xml(raw: bytes, assumed: list[str]) -> Node:
 
 def decode_xml(raw: bytes, assumed: list[str]) -> str:
     """The document as text, without its declaration or the padding around it."""
-    text = _decode(raw, assumed).partition("\0")[0].lstrip("\ufeff \t\r\n").rstrip("\x1a \t\r\n")
+    text = decode_text(up_to_nul(raw), assumed).lstrip("\ufeff \t\r\n").rstrip("\x1a \t\r\n")
     return text[declaration.end() :] if (declaration := _DECLARATION.match(text)) else text
 
 
-def _decode(raw: bytes, assumed: list[str]) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, "ignore")  # a sender's one-byte NUL leaves half a character at the end
-    raw = raw.partition(b"\0")[0].removeprefix(codecs.BOM_UTF8)
+def up_to_nul(raw: bytes) -> bytes:
+    """Drop a NUL and what follows it. Text in UTF-16 or UTF-32 is full of NULs, and becomes UTF-8 first."""
+    if (text := _wide_text(raw)) is None:
+        return raw.partition(b"\0")[0]
+    text = text.partition("\0")[0]
+    declaration = _DECLARATION.match(text)  # it names the old encoding
+    return (text[declaration.end() :] if declaration else text).encode()
+
+
+def decode_text(raw: bytes, assumed: list[str]) -> str:
+    """Text as any common editor or library writes it, in the encoding that it shows or that its XML declares."""
+    if (text := _wide_text(raw)) is not None:
+        return text
+    raw = raw.removeprefix(codecs.BOM_UTF8)
     # UTF-8 comes before the declaration, which editors leave stale: other text is seldom valid UTF-8 by chance.
     try:
         return raw.decode()
@@ -99,12 +105,18 @@ def _decode(raw: bytes, assumed: list[str]) -> str:
         # Some of Python's codecs are no text encodings, and take quadratic time.
         if declared and (codec := codecs.lookup(declared[1].decode()).name) not in ("punycode", "idna"):
             text = raw.decode(codec)
-            if text.lstrip().startswith("<") and not FORBIDDEN.search(text):
+            if text.lstrip().startswith("<") and not FORBIDDEN.search(text.rstrip("\0\x1a")):
                 return text
     except (LookupError, ValueError):
         pass
     assumed.append("The header is not in the text encoding that it declares; Windows-1252 was assumed for its names.")
     return raw.decode(errors="surrogateescape").translate(_WINDOWS)  # a name pasted into UTF-8 spoils only itself
+
+
+def _wide_text(raw: bytes) -> str | None:
+    encoding = next((name for name, start in _WIDE.items() if start.match(raw)), None)
+    # A sender's one-byte NUL leaves half a character at the end.
+    return raw.decode(encoding, "ignore").lstrip("\ufeff") if encoding else None
 
 
 def _parse(text: str) -> Node:

@@ -131,7 +131,7 @@ def test_assumptions_about_the_header_are_sent(port):
         ([name("rows"), HEADER, sized(5, '{"parameters": {'), DATA], "not valid JSON"),
         ([name("rows"), HEADER, sized(5, '{"parameters": [1]}'), DATA], "must be an object"),
         ([name("rows"), HEADER, acquisition_head(8, 1, flags=1 << 53)], "compressed"),
-        ([b"yardl"], "MRD v2"),
+        ([b"yardl\1\0\0\0\2{}"], "MRD v2"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -1,11 +1,12 @@
 """Raw data files, told apart by their content and not by their name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ...errors import PecosError
 from .. import v2, wire
 from ..readout import Scan
+from ..wire.file import NoRawData
 from . import foreign
 from .atomic import replacing
 
@@ -43,22 +44,35 @@ def open_scan(path: str | Path, *, group: str | None = None) -> Scan:
     if wire.is_stream(start):
         try:
             return wire.open_stream_file(path)
-        except PecosError:
-            if not meaning:  # two bytes make a stream's start, and bare samples match them by chance
+        except PecosError as error:
+            if not meaning or isinstance(
+                error, NoRawData
+            ):  # two bytes make a stream's start, and bare samples match them by chance
                 raise
     other = "a folder. Give one MRD file" if path.is_dir() else "not an MRD file, as HDF5 or as a stream. Convert it"
     raise PecosError(f"{path} is {meaning or other}.")
 
 
-def write_scan(path: str | Path, scan: Scan, *, stream: bool = False, inputs: Iterable[str | Path] = ()) -> None:
-    """Write raw data as an HDF5 file, or as a stream file, whole or not at all and never over one of `inputs`."""
+def write_scan(
+    path: str | Path, scan: Scan, *, stream: bool = False, inputs: Iterable[str | Path] = (), schema: str | None = None
+) -> None:
+    """Write raw data as an HDF5 file, or as a stream file, whole or not at all and never over one of `inputs`.
+
+    With a `schema`, such as "2.2.0", it is an MRD v2 stream that this release of the mrd library reads.
+    """
     with replacing(path, inputs) as draft:
-        if stream:
+        if stream or schema:
             with draft.open("wb") as file:
-                file.write(wire.encode_header(scan.xml))
-                file.writelines(map(wire.encode_readout, scan.readouts))
-                file.write(wire.CLOSE)
+                file.writelines(encode_scan(scan, schema))
         else:
             from .hdf5_writer import write_raw
 
             write_raw(draft, scan)
+
+
+def encode_scan(scan: Scan, schema: str | None = None) -> Iterator[bytes]:
+    """The scan as a stream, piece by piece: of MRD v1, or of that v2 schema."""
+    dialect = v2.dialect(schema, scan.xml) if schema else None
+    yield dialect.opening() if dialect else wire.encode_header(scan.xml)
+    yield from map(dialect.readout if dialect else wire.encode_readout, scan.readouts)
+    yield v2.END if dialect else wire.CLOSE

@@ -5,12 +5,12 @@ import struct
 from pathlib import Path
 
 _IMAGES = "which holds finished images. Reconstruction needs the raw data"
-_SIEMENS = "Siemens raw data (twix). Convert it with siemens_to_ismrmrd"
+_SIEMENS = "Siemens raw data (twix). `pecos-stream replay` and `convert` read it; so does siemens_to_ismrmrd"
 _GE = "GE raw data (a P-file). Convert it with ge_to_ismrmrd"
 _PHILIPS = "part of a Philips raw data set. Convert it with philips_to_ismrmrd"
 _BRUKER = "Bruker ParaVision data. Convert it with bruker_to_ismrmrd"
 _NIFTI = f"a NIfTI file, {_IMAGES}"
-_MATLAB = "a MATLAB file. Of those, only MaRGE's are read, by `pecos-stream replay`"
+_MATLAB = "a MATLAB file. `pecos-stream replay` reads MaRGE's, and with --seq an array of samples"
 
 _SIGNATURES = (  # offset, bytes, what they mean
     (0, b'{"yardl"', "MRD v2 as NDJSON text. Only its binary form is read: write it with BinaryMrdWriter"),
@@ -22,10 +22,10 @@ _SIGNATURES = (  # offset, bytes, what they mean
     (0, b"\xff\xd8\xff", f"a JPEG file, {_IMAGES}"),
     (0, b"##TITLE=", _BRUKER),
     (0, b"MATLAB ", _MATLAB),
-    (0, b"\x93NUMPY", "a NumPy array, which has no header. Pass arrays to the Python API"),
+    (0, b"\x93NUMPY", "a NumPy array, which has no header. Give its sequence with --seq, or use the Python API"),
     (0, b"PK\x03\x04", "a ZIP archive. Unpack it"),
     (0, b"version https://git-lfs", "a Git LFS pointer, not the data. Run `git lfs pull`"),
-    (0, b"# Pulseq", "a Pulseq sequence, which holds no samples. Give the scan's raw data"),
+    (0, b"# Pulseq", "a Pulseq sequence, which holds no samples. Give the scan's raw data, and this with --seq"),
 )
 _BY_NAME = (  # for formats that have no signature
     (r".*\.dat", f"probably {_SIEMENS}"),

@@ -4,7 +4,18 @@ A release of `mrd-python` reads only its own schema, and the newest needs Python
 """
 
 from .decoder import Decoder
-from .dialects import END, ERROR_PARAMETER, MAGIC, RELEASES, Dialect, dialect
+from .dialects import END, ERROR_PARAMETER, MAGIC, RELEASES, Dialect, dialect, release_named
 from .file import open_file, read_scan
 
-__all__ = ["END", "ERROR_PARAMETER", "MAGIC", "RELEASES", "Decoder", "Dialect", "dialect", "open_file", "read_scan"]
+__all__ = [
+    "END",
+    "ERROR_PARAMETER",
+    "MAGIC",
+    "RELEASES",
+    "Decoder",
+    "Dialect",
+    "dialect",
+    "open_file",
+    "read_scan",
+    "release_named",
+]

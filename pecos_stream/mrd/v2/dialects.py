@@ -82,10 +82,15 @@ class Dialect:
             raise PecosError(f"{what} does not fit MRD v2: {error}.") from None
 
 
+def release_named(name: str) -> str:
+    """The one of `RELEASES` whose schema a release of the mrd library has."""
+    for release in RELEASES:
+        if release in (name, name.rpartition(".")[0]):
+            return release
+    raise PecosError(f"There is no MRD schema {name!r}. Those of v2 are {', '.join(RELEASES)}.")
+
+
 def dialect(release: str, xml: bytes) -> Dialect:
     """The dialect of a release of the mrd library, for a scan with this v1 header."""
-    known = next((name for name in RELEASES if release == name or release.rpartition(".")[0] == name), None)
-    if known is None:
-        raise PecosError(f"There is no MRD v2 schema {release!r}. Choose from {', '.join(RELEASES)}.")
-    codec = codec_of((files(__package__) / "schemas" / f"{known}.json").read_bytes())
+    codec = codec_of((files(__package__) / "schemas" / f"{release_named(release)}.json").read_bytes())
     return Dialect(codec, from_xml(codec.header_type, xml))

@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import PecosError
 from ...limits import Limits
 from ..image import Image
+from ..markup import up_to_nul
 from ..readout import Readout
 from .heads import (
     COMPRESSED,
@@ -49,9 +50,6 @@ _FOREIGN = {
     ): "the start of an HDF5 file, not of a stream. Send it with `pecos-stream replay`",
     0xFF: "ZeroMQ's greeting. Give a --zmq endpoint as tcp://HOST:PORT, and the plain MRD port as HOST:PORT",
     **dict.fromkeys((1023, 1024, 1050, 1051), _CONTAINER),
-}
-_WIDE_STARTS = {
-    codec: ("\ufeff".encode(codec), "<".encode(codec)) for codec in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 }
 
 
@@ -201,15 +199,5 @@ def _other(kind: Id, buffer: bytearray, at: int, end: int) -> Message:
         return Control(kind, bytes(buffer[at + 2 : end]).partition(b"\0")[0])
     if prefix := _PREFIXES.get(kind):
         *correlation, _ = prefix.unpack_from(buffer, at)
-        return Control(kind, _cut(bytes(buffer[at + prefix.size : end])), *correlation)
+        return Control(kind, up_to_nul(bytes(buffer[at + prefix.size : end])), *correlation)
     return Control(kind)
-
-
-def _cut(body: bytes) -> bytes:
-    """Drop a NUL and what follows it. Text in UTF-16 or UTF-32 is full of NULs, and becomes UTF-8 first."""
-    for codec, starts in _WIDE_STARTS.items():
-        if body.startswith(starts):
-            text = body.decode(codec, errors="ignore").removeprefix("\ufeff").partition("\0")[0]
-            # The declaration names the old encoding.
-            return (text.partition("?>")[2] if text.startswith("<?xml") else text).encode()
-    return body.partition(b"\0")[0]

@@ -16,6 +16,10 @@ from .messages import Control, Id
 _SIZE_BYTES = 512  # any message tells its size within these
 
 
+class NoRawData(PecosError):
+    """The file is a stream beyond doubt, but one of images."""
+
+
 def is_stream(start: bytes) -> bool:
     """Whether a file that starts with these bytes may be an MRD v1 stream."""
     return len(start) >= 2 and int.from_bytes(start[:2], "little") in set(Id)
@@ -27,10 +31,10 @@ def open_stream_file(path: str | Path) -> Scan:
     try:
         with path.open("rb") as file:
             kinds, fault = _survey(file)
+            if not kinds.get(Id.READOUT) and kinds.get(Id.IMAGE):
+                raise NoRawData(f"{path} holds images only. Reconstruction needs the raw data.")
             if not kinds.get(Id.HEADER):
                 raise PecosError(f"{path} holds no MRD header. {fault}".strip())
-            if not kinds.get(Id.READOUT) and kinds.get(Id.IMAGE):
-                raise PecosError(f"{path} holds images only. Reconstruction needs the raw data.")
             file.seek(0)
             xml = next(m.body for m in read_messages(file) if isinstance(m, Control) and m.id == Id.HEADER)
     except OSError as error:

@@ -1,6 +1,5 @@
 """The fixed headers of readouts and images, and an image's attribute XML. Streams and HDF5 files share them."""
 
-import re
 import struct
 from html import escape
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from ...errors import PecosError
 from ..image import Attributes, Image, ImageHead
+from ..markup import FORBIDDEN
 from ..readout import MAX_SAMPLES, Readout, ReadoutHead
 
 Buffer = bytes | bytearray | memoryview
@@ -24,7 +24,6 @@ PIXEL_TYPES: dict[int, np.dtype[Any]] = {
     code: np.dtype(name) for code, name in enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"), 1)
 }
 _PIXEL_CODES = {dtype: code for code, dtype in PIXEL_TYPES.items()}
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def unpack_readout_head(buffer: Buffer, at: int = 0) -> tuple[ReadoutHead, int, int, int]:
@@ -114,7 +113,7 @@ def pack_attributes(attributes: Attributes) -> bytes:
         parts.extend(f"<value>{escape(str(value), quote=False)}</value>" for value in listed)
         parts.append("</meta>")
     parts.append("</ismrmrdMeta>")
-    return _NOT_XML.sub("\ufffd", "".join(parts)).encode()
+    return FORBIDDEN.sub("\ufffd", "".join(parts)).encode()
 
 
 def unpack_attributes(xml: Buffer) -> Attributes:

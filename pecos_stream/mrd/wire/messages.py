@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import PecosError
 from ..image import Image
+from ..markup import decode_text
 from ..readout import Readout
 from .heads import pack_attributes, pack_image_head, pack_readout_head
 
@@ -42,7 +43,7 @@ class Control:
     @property
     def text(self) -> str:
         """The body as text."""
-        return self.body.decode(errors="replace").removeprefix("\ufeff")
+        return decode_text(self.body, [])
 
 
 Message = Readout | Image | Control

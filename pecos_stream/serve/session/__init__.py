@@ -30,7 +30,8 @@ from .outlet import Outlet, V2Outlet, one_line
 _log = logging.getLogger(__name__)
 _QUIET_S = 5.0  # how long a peer may pause, once its scan has ended, before it is taken to have stopped
 _LONGEST_TIMEOUT_S = 2e6  # poll() counts milliseconds in 32 bits
-_NO_GEOMETRY = Encoding(*[Space((1, 1, 1), (1.0, 1.0, 1.0))] * 2)  # a noise scan needs none
+_PIXEL = Space((1, 1, 1), (1.0, 1.0, 1.0))
+_NO_GEOMETRY = Encoding(_PIXEL, _PIXEL)  # a noise scan needs none
 
 
 class Session:
