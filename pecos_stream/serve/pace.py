@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 
 from ..mrd.readout import Readout
+from ..mrd.timing import TICK_MS
 
-TICK_S = 2.5e-3  # the format leaves the time stamp's unit open; this is Siemens'
 _LONGEST_GAP_S = 60.0  # a longer or a negative step is a change of clock, as after a noise scan or at midnight
 
 
@@ -14,7 +14,7 @@ def schedule(readouts: Iterable[Readout]) -> Iterator[tuple[float, Readout]]:
     stamp, stamped_s, due_s = None, 0.0, 0.0
     for readout in readouts:
         head = readout.head
-        gap_s = -1.0 if stamp is None else (head.time_stamp - stamp) * TICK_S
+        gap_s = -1.0 if stamp is None else (head.time_stamp - stamp) * TICK_MS / 1000
         stamp, stamped_s = head.time_stamp, stamped_s + gap_s if 0 <= gap_s <= _LONGEST_GAP_S else due_s
         length_s = readout.data.shape[-1] * head.dwell_us * 1e-6
         due_s = max(due_s, stamped_s) + (length_s if math.isfinite(length_s) and 0 < length_s <= _LONGEST_GAP_S else 0)

@@ -45,9 +45,8 @@ def open_scan(path: str | Path, *, group: str | None = None) -> Scan:
         try:
             return wire.open_stream_file(path)
         except PecosError as error:
-            if not meaning or isinstance(
-                error, NoRawData
-            ):  # two bytes make a stream's start, and bare samples match them by chance
+            # Two bytes make a stream's start, and bare samples match them by chance.
+            if not meaning or isinstance(error, NoRawData):
                 raise
     other = "a folder. Give one MRD file" if path.is_dir() else "not an MRD file, as HDF5 or as a stream. Convert it"
     raise PecosError(f"{path} is {meaning or other}.")

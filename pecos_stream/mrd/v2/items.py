@@ -9,9 +9,10 @@ import numpy as np
 from ...errors import PecosError
 from ..image import Attributes, Image, ImageHead, ImageType
 from ..readout import Readout, ReadoutHead
+from ..timing import TICK_MS
 from .schema import Array, Choice, Number, Record, Series, Text, Type, refusal, required
 
-TICK_NS = 2_500_000  # v1 leaves the unit of its time stamps open; this is Siemens'
+TICK_NS = round(TICK_MS * 1e6)
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 _INDICES = ("kspaceEncodeStep1", "kspaceEncodeStep2", *_COUNTERS, "segment")
 _NOWHERE = (0.0, 0.0, 0.0)

@@ -14,6 +14,7 @@ from ...errors import PecosError
 
 # What python-ismrmrd-server's client and its manual ask for, so that they work unchanged.
 _STOCK_NAMES = {"invertcontrast": "default", "simplefft": "fft"}
+_FOR_STOCK_TOOLS = {"finish.pixels": "12bit", "finish.planes": True}  # all that its mrd2dicom and mrd2gif read
 # The configs under which Gadgetron's users send a noise scan. The second serves for any other scan too.
 _DEPENDENCY, _GADGETRON_DEFAULT = "default_measurement_dependencies", "default.xml"
 _MAX_CHARACTERS = 1 << 20  # parsed, text takes many times its size
@@ -60,11 +61,14 @@ class Request:
         """The chain that was asked for."""
         if self.text:
             return catalog.from_text(self.text, self.overrides)
-        name = self.name.strip()
+        name, overrides = self.name.strip(), self.overrides
         if name in _STOCK_NAMES and name not in catalog.names():
             stock, name = name, default if _STOCK_NAMES[name] == "default" else _STOCK_NAMES[name]
-            note(f"'{stock}' is another server's config. Chain '{name}' runs in its place; contrast is not inverted.")
-        return catalog.named(name or default, self.overrides)
+            how = ""
+            if stock == "invertcontrast" and "finish" in (step.name for step in catalog.named(name).steps):
+                overrides, how = _FOR_STOCK_TOOLS | overrides, ", with 12-bit planes; contrast is not inverted"
+            note(f"'{stock}' is another server's config. Chain '{name}' runs in its place{how}.")
+        return catalog.named(name or default, overrides)
 
 
 def json_parameters(text: str) -> dict[str, Any] | None:
