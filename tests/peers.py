@@ -16,6 +16,9 @@ from pecos_stream.chain.runner import Step
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.image import Image, ImageHead
 from pecos_stream.mrd.readout import Flag, Readout, ReadoutHead, Scan
+from pecos_stream.serve.service import AllowList, Service
+from pecos_stream.serve.setup import Setup
+from pecos_stream.serve.tcp import Listener
 
 CLOSE = struct.pack("<H", 4)
 WAIT_S = 60  # only a failing test waits this long
@@ -171,7 +174,7 @@ class Probe(Catalog):
         self.working, self.release, self.stopped = threading.Event(), threading.Event(), threading.Event()
 
     def named(self, name, overrides=None, *, trusted=False):
-        if name not in ("rows", "held", "crash", "refuse", "large"):
+        if name not in ("rows", "held", "silent", "crash", "refuse", "large"):
             return super().named(name, overrides, trusted=trusted)
 
         @gadget
@@ -181,19 +184,19 @@ class Probe(Catalog):
                     raise ZeroDivisionError("a gadget's bug")
                 if name == "refuse":
                     raise PecosError("This gadget refuses.")
-                if name == "held":
-                    self._hold(context)
+                if name in ("held", "silent"):
+                    self._hold(context.check if name == "silent" else lambda: context.progress("holding", 0.5))
                 context.warn("A doubt.")
                 data = np.zeros((2048, 4096), np.complex64) if name == "large" else np.concatenate(lines)
                 yield Image(ImageHead(), data[None, None])
 
         return Chain(name, "", (Step("rows", rows, GadgetSettings()),))
 
-    def _hold(self, context):
+    def _hold(self, report):
         self.working.set()
         try:
             while not self.release.wait(0.01):
-                context.progress("holding", 0.5)
+                report()
         finally:
             self.stopped.set()
 
@@ -207,6 +210,19 @@ def frames(readouts):
             lines = []
     if lines:
         yield lines
+
+
+@contextmanager
+def serving(**setup):
+    """The port of a server in this process, with these fields of its `Setup`."""
+    service = Service(Setup(**setup))
+    listener = Listener(service, "127.0.0.1", 0, AllowList())
+    listener.start()
+    try:
+        yield listener.port
+    finally:
+        listener.close()
+        service.stop(WAIT_S)
 
 
 def command(*arguments, before=""):

@@ -59,7 +59,9 @@ def test_settings_and_a_local_chain_file_travel(remote, tmp_path):
     assert not np.array_equal(sent, pixels(scan(), "art", settings, to=remote))
 
 
-@pytest.mark.parametrize(("stock", "ours"), [("simplefft", "fft"), ("invertcontrast", "openrecon"), ("default.xml", "")])
+@pytest.mark.parametrize(
+    ("stock", "ours"), [("simplefft", "fft"), ("invertcontrast", "openrecon"), ("default.xml", "")]
+)
 def test_stock_config_names_work(server, stock, ours):
     reply = exchange(server.port, stream(stock))
     np.testing.assert_array_equal(reply.images[0], exchange(server.port, stream(ours)).images[0])

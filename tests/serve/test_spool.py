@@ -1,33 +1,34 @@
 import signal
 import stat
-from contextlib import contextmanager
 from select import select
 
 import numpy as np
 import pytest
-from peers import CLOSE, WAIT_S, Peer, Probe, acquisitions, exchange, name, process, readouts, sized, stream, xml
+from peers import (
+    CLOSE,
+    Peer,
+    Probe,
+    acquisitions,
+    exchange,
+    name,
+    process,
+    readouts,
+    serving,
+    sized,
+    stream,
+    xml,
+)
 
 from pecos_stream.cli import main
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.files import open_scan
-from pecos_stream.serve.service import AllowList, Service
-from pecos_stream.serve.setup import Setup
 from pecos_stream.serve.spool import Spool
-from pecos_stream.serve.tcp import Listener
 
 HEADER, DATA = sized(3, xml()), b"".join(acquisitions())
 
 
-@contextmanager
 def spooling(folder, quota=1 << 30):
-    service = Service(Setup(Probe(), spool=Spool(folder, quota)))
-    listener = Listener(service, "127.0.0.1", 0, AllowList())
-    listener.start()
-    try:
-        yield listener.port
-    finally:
-        listener.close()
-        service.stop(WAIT_S)
+    return serving(catalog=Probe(), spool=Spool(folder, quota))
 
 
 def warned(reply):

@@ -189,6 +189,10 @@ class Session:
 
     def _adapted(self, scan: Scan) -> Adapted:
         adapters = self._setup.adapters
+        if self._intake.v2:
+            from ...sources.marge.stream import adapt as adapt_marge
+
+            adapters = (adapt_marge, *adapters)
         return next(filter(None, (adapt(scan) for adapt in adapters)), Adapted(scan))
 
     def _stored_noise(self, header: Header, first: Readout, context: Context) -> list[Readout]:
