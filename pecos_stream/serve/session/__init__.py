@@ -54,6 +54,7 @@ class Session:
         self._context: Context | None = None
         self._feed: Feed | None = None
         self._chain_name = ""
+        self._early_warnings: list[str] = []  # from before there is a context
         self._aborted: str | None = None
         self._images = 0
         self._first_image_at = self._last_image_at = 0.0
@@ -170,9 +171,8 @@ class Session:
         self._feed = setup.observer(self._number, chain.name) if setup.observer else None
         for note in notes:
             context.note(note)
-        for notice in adapted.scan.notices:
+        for notice in (*adapted.scan.notices, *self._early_warnings):
             context.warn(notice)
-        self._after_batch()
         if first is not None:
             self._run(chain, concatenate(self._stored_noise(header, first, context), [first], readouts), context)
         context.check()
@@ -232,6 +232,8 @@ class Session:
     def _warn(self, text: str) -> None:
         if self._context:
             self._context.warn(text)
+        elif text not in self._early_warnings:
+            self._early_warnings.append(text)
 
     def _after_batch(self) -> None:
         if self._feed:
