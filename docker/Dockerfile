@@ -33,6 +33,11 @@ FROM server AS openrecon
 ARG DESCRIPTOR
 RUN test -n "$DESCRIPTOR"
 LABEL "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"="$DESCRIPTOR"
-CMD ["--chain", "openrecon", "--allow", "10.0.0.0/8", "--allow", "172.16.0.0/12", "--allow", "192.168.0.0/16"]
+# OpenRecon wants root, and its packaging checks that by running `sh` in the image, so there is no entry point.
+USER 0
+ENTRYPOINT []
+CMD ["python", "/opt/pecos/start.py", "serve", "--host", "0.0.0.0", "--port", "9002", "--chain", "openrecon", \
+    "--spool", "/var/lib/pecos/spool", "--allow", "127.0.0.1", \
+    "--allow", "10.0.0.0/8", "--allow", "172.16.0.0/12", "--allow", "192.168.0.0/16"]
 
 FROM server
