@@ -166,6 +166,17 @@ def at_least(typing: Any, lanes: Any, floor: Any) -> Any:
     return _LANES(_LANES, floor), lower
 
 
+@primitive
+def at_most(typing: Any, lanes: Any, ceiling: Any) -> Any:
+    """Each lane, or `ceiling` where that is smaller. A NaN in `lanes` stays."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        top = _spread(context, builder, values[1], ceiling)
+        return builder.select(builder.fcmp_ordered("<", top, values[0]), top, values[0])
+
+    return _LANES(_LANES, ceiling), lower
+
+
 def _reduction(join: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (value,) = values
