@@ -9,7 +9,7 @@ from pydantic import Field
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Placed
-from pecos_stream.mrd.geometry import orthonormal
+from pecos_stream.mrd.geometry import k_signs, mirrored, orthonormal
 from pecos_stream.mrd.image import Attributes, Image, ImageHead
 from pecos_stream.mrd.readout import ReadoutHead
 
@@ -59,6 +59,7 @@ class _Sketch:
     def __init__(self, context: Context) -> None:
         self._space = context.header.encodings[0].recon
         self._shape = tuple(min(n, _MOST_PIXELS) for n in self._space.matrix[::-1])
+        self._signs = k_signs(context.header)
         self._lock = Lock()
         self._head: ReadoutHead | None = None
         self._sums = np.zeros((0, *self._shape), np.complex64)
@@ -106,7 +107,7 @@ class _Sketch:
         )
         self._images += 1
         attributes: Attributes = {"pecos_preview": "1", "DataRole": "Image", "SeriesDescriptionAdditional": "PREVIEW"}
-        return Image(head, np.linalg.norm(coils, axis=0).astype(np.float32)[None], attributes)
+        return Image(head, mirrored(np.linalg.norm(coils, axis=0), self._signs).astype(np.float32)[None], attributes)
 
 
 def _frame(head: ReadoutHead) -> tuple[int, ...]:

@@ -74,6 +74,10 @@ class Calibrations:
         """Whether the slice has any reference."""
         return head.slice in self._slices
 
+    def heads(self) -> list[ReadoutHead]:
+        """One for each slice that has a reference."""
+        return [next(iter(kinds.values())).head for kinds in self._slices.values()]
+
     def nearest(self, head: ReadoutHead, encoding: Encoding) -> list[Samples]:
         """The slice's reference that is most like `head`, with k in cycles per FOV of `encoding`."""
         if not (kinds := self._slices.get(head.slice)):

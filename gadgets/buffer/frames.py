@@ -9,8 +9,9 @@ from pecos_stream.chain.readouts import LAST, LAST_IN_MANY, check_coils, encodin
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import NOT_IMAGE, ReadoutHead, calibration_only
 
+from .bands import members, single_band_spaces
 from .calibration import Calibrations
-from .open_frame import FRAME_COUNTERS, LITTLE, Layout, OpenFrame
+from .open_frame import LITTLE, Layout, OpenFrame
 
 Key = tuple[int, ...]
 
@@ -23,7 +24,8 @@ class Frames:
     """Sorts readouts into frames, and yields each frame once it is complete."""
 
     def __init__(self, counters: Sequence[str], context: Context) -> None:
-        self.counters = [name for name in (*FRAME_COUNTERS, "average", "segment", "step_2") if name in counters]
+        self.counters = list(counters)
+        self.single_band = single_band_spaces(context.header)
         self.calibrations = Calibrations(context)
         self.open: dict[Key, OpenFrame] = {}
         self.kept: dict[Key, OpenFrame] = {}  # the closed frames of the latest repetition
@@ -50,6 +52,8 @@ class Frames:
                 if frame is not None:
                     frame.calibration = self.calibrations.own(head)
         else:
+            if head.encoding_space in self.single_band and placed.samples.data.size:
+                self.calibrations.add(placed)
             if self._full is not None:
                 full, self._full = self._full, None
                 if full is not frame:
@@ -67,6 +71,7 @@ class Frames:
                 f"The unfinished frames hold more than {self._context.limits.buffered_bytes} bytes, the limit "
                 "`buffered_bytes`. Flag the last readout of each slice, give encodingLimits, or raise the limit."
             )
+        self._context.memory.gathering(self._bytes + self.calibrations.size_bytes)
         if flags & LAST and "flags" not in self._doubted:
             yield from self._close(self._ended(head, frame), "flags")
         if self._full is not None and self._full.layout.exact:
@@ -80,6 +85,10 @@ class Frames:
         """A frame's counters in words."""
         values = zip(self.counters, frame.key[1:], strict=False)
         return ", ".join(f"{name} {value}" for name, value in values if value or name == "slice") or "the scan"
+
+    def overlaid(self, frame: OpenFrame) -> bool:
+        """Whether a frame holds several slices."""
+        return frame.layout.encoding.multiband is not None and frame.head.encoding_space not in self.single_band
 
     def _begin(self, key: Key, placed: Placed) -> OpenFrame:
         head, limits = placed.head, self._context.limits
@@ -166,6 +175,7 @@ class Frames:
             if not series:
                 del self._series[self._across(frame.key)]
             self._bytes -= frame.size_bytes
+            self._context.memory.gathering(self._bytes + self.calibrations.size_bytes)
             # Pieces of one shot may share their counters, so one place alone does not tell a new beginning.
             telling = len(frame.places) > 1 or sign == "flags"
             self._closed[frame.key] = (sign, next(iter(frame.places), None) if telling else None)
@@ -176,6 +186,8 @@ class Frames:
 
     def _awaits_calibration(self, frame: OpenFrame) -> bool:
         encoding = frame.layout.encoding
+        if self.overlaid(frame):
+            return not members(frame.head, self.calibrations.heads(), encoding)
         separate = encoding.calibration_mode == "separate" and max(encoding.acceleration) > 1
         return separate and not self.calibrations.covers(frame.head)
 

@@ -17,7 +17,10 @@ from pecos_stream.mrd.readout import Flag, ReadoutHead
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import Samples
 
-FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")  # from the slowest to the fastest in the output
+from .counters import declared_user_counters
+
+_IMAGE_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
+_TURNED = 0.1  # radians; prospective motion correction turns a slice by less
 _MOST_FLAGS = 256  # in one frame; more of them mean nothing
 LITTLE = 1 / 8  # of the lines that the header expects
 
@@ -28,7 +31,8 @@ class Layout:
     def __init__(self, encoding: Encoding, counters: Sequence[str], context: Context) -> None:
         self.encoding, self.grid = encoding, _grid(encoding, context)
         # The counters that vary within a frame, with the number of values that the header gives each.
-        self.inner = [name for name in ("step_1", "step_2", "average", *FRAME_COUNTERS) if name not in counters]
+        images = (*_IMAGE_COUNTERS, *declared_user_counters(encoding))
+        self.inner = [name for name in ("step_1", "step_2", "average", *images) if name not in counters]
         self.inner += ["segment"] * ("segment" not in counters)
         self.place: Callable[[ReadoutHead], tuple[int, ...]] = attrgetter(*self.inner, "encoding_space")
         sizes = {name: span.maximum - span.minimum + 1 for name, span in encoding.limits.items()}
@@ -38,7 +42,7 @@ class Layout:
         if nz > 1 and "step_2" in self.inner:
             self.sizes.setdefault("step_2", nz)
         # A counter that the user merged and the header does not limit may always have more to come.
-        self.unbounded = any(name in self.inner and name not in sizes for name in FRAME_COUNTERS)
+        self.unbounded = any(name in self.inner and name not in sizes for name in images)
         self.full = math.prod(size for name, size in self.sizes.items() if name != "segment")
         if "step_1" not in sizes or self.unbounded:
             self.full = 0
@@ -59,6 +63,7 @@ class OpenFrame:
     head: ReadoutHead  # of the readout nearest the centre of k-space
     latest: ReadoutHead
     readouts: list[Samples] = field(default_factory=list)
+    heads: list[ReadoutHead] = field(default_factory=list)  # of the readouts
     calibration: list[Samples] | None = None  # its own calibration-only lines
     both: list[Samples] = field(default_factory=list)  # the lines that serve the image and the calibration
     places: dict[tuple[int, ...], int] = field(default_factory=dict)  # readouts, by `Layout.place`
@@ -67,6 +72,8 @@ class OpenFrame:
     size_bytes: int = 0
     flagged_early: bool = False
     moved: bool = False  # its readouts come from more than one place
+    turned: bool = False
+    table_moved: bool = False
     _flags: int = 0
     _curved: float = 0.0  # raw samples on other paths
     _distance: float = math.inf
@@ -77,6 +84,13 @@ class OpenFrame:
         head, samples = placed.head, placed.samples
         if head.position != self.latest.position:
             self.moved |= math.dist(head.position, self.latest.position) > self.layout.encoding.recon.fov_mm[2] / 2
+        if head.read_dir != self.latest.read_dir and self.heads:
+            first = self.heads[0].read_dir  # a writer may also reverse it for each backward line
+            self.turned |= math.hypot(*np.cross(head.read_dir, first)) > _TURNED
+        self.table_moved |= (
+            head.table_position != self.latest.table_position
+            and math.dist(head.table_position, self.latest.table_position) > 1
+        )
         self.latest = head
         if not head.flags & CONTINUED:
             place = self.layout.place(head)
@@ -85,6 +99,7 @@ class OpenFrame:
         if not samples.data.size:
             return 0
         self.readouts.append(samples)
+        self.heads.append(head)
         if head.flags & ALSO_CALIBRATION:
             self.both.append(samples)
         kz, ky, kx = samples.k
@@ -108,6 +123,16 @@ class OpenFrame:
     def coverage(self) -> float:
         """Roughly, the share of a whole image's data that is here. Other paths than lines may be sparse by design."""
         return len(self.lines) / self.layout.lines + 4 * self._curved / self.layout.pixels
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it may hold a readout more than once."""
+        if self.lines:
+            return len(self.lines) < len(self.readouts)
+        return (
+            len({(head.step_1, head.step_2) for head in self.heads}) < len(self.heads)
+            or len(self._counts("average")) > 1
+        )
 
     def fills_limits(self) -> bool:
         """Whether every line of every average has come, each in as many pieces as the others."""

@@ -56,5 +56,6 @@ DETAILS = {  # the keys of `Header.details`, by section
 }
 PARAMETER_KINDS = {"userParameterLong": int, "userParameterDouble": float, "userParameterString": str}
 FOV_IS_ASSUMED = "PecosFovIsAssumed"  # a user parameter, so that a made-up FOV stays known as such when written
+NOTE_PREFIX = "PecosNote"  # user parameters in which a converter states its guesses
 # The schema has no `measurementInformation` without a `patientPosition`; its entries then go as user parameters.
 MEASUREMENT_PREFIX = "PecosMeasurement."

@@ -6,7 +6,16 @@ from dataclasses import replace
 from ...errors import PecosError
 from ..markup import Node, plain, read_xml
 from . import CounterRange, Diffusion, Encoding, Header, Multiband
-from .names import COUNTERS, DETAILS, DIMENSIONS, FOV_IS_ASSUMED, MEASUREMENT_PREFIX, PARAMETER_KINDS, SEQUENCE
+from .names import (
+    COUNTERS,
+    DETAILS,
+    DIMENSIONS,
+    FOV_IS_ASSUMED,
+    MEASUREMENT_PREFIX,
+    NOTE_PREFIX,
+    PARAMETER_KINDS,
+    SEQUENCE,
+)
 from .spaces import AXES, Draft, MissingGeometry, complete
 
 __all__ = ["MissingGeometry", "parse_header"]
@@ -40,6 +49,8 @@ def parse_header(xml: bytes, fallback: Encoding | None = None) -> Header:
     if parameters.pop(FOV_IS_ASSUMED, 0):
         encodings = [replace(encoding, fov_known=False) for encoding in encodings]
         assumed.append("The header marks its FOV as made up, so do not measure lengths in the images.")
+    for name in [name for name in parameters if name.startswith(NOTE_PREFIX)]:
+        assumed.append("".join(filter(str.isprintable, " ".join(str(parameters.pop(name)).split())))[:500])
     system, timing = document.find("acquisitionSystemInformation"), document.find("sequenceParameters")
     channels = _within(system, "receiverChannels", 1, 65535, assumed)
     carried = {

@@ -45,6 +45,7 @@ def complete(
     _to_millimetres(encoded, recon, assumed)
     _fill_matrices(encoded, recon, limits, assumed)
     _unstack_slices(encoded, recon, limits, assumed)
+    _flatten_slice(encoded, recon, limits, assumed)
     known = _fill_fovs(encoded, recon, assumed)
     return encoded.space(), recon.space(), known
 
@@ -94,6 +95,16 @@ def _unstack_slices(encoded: Draft, recon: Draft, limits: Mapping[str, CounterRa
         for draft in (encoded, recon):
             draft.fov_mm[2], draft.matrix[2] = draft.fov_mm[2] / draft.matrix[2], 1
         assumed.append(f"The matrix size along z, {count}, was taken for the number of 2D slices.")
+
+
+def _flatten_slice(encoded: Draft, recon: Draft, limits: Mapping[str, CounterRange], assumed: list[str]) -> None:
+    """Converted Pulseq scans from Siemens give a slice an encoded z of 2."""
+    partitions = limits.get("step_2")
+    flat = partitions.maximum == partitions.minimum if partitions else recon.matrix[2] == 1
+    if flat and encoded.matrix[2] == 2 >= recon.matrix[2]:
+        encoded.matrix[2] = recon.matrix[2] = 1
+        encoded.fov_mm[2] = recon.fov_mm[2] or encoded.fov_mm[2]
+        assumed.append("The encoded matrix has 2 points along z, but step_2 has one value; a slice was assumed.")
 
 
 def _fill_fovs(encoded: Draft, recon: Draft, assumed: list[str]) -> bool:
