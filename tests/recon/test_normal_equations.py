@@ -76,8 +76,11 @@ def test_the_operators_are_those_of_the_stored_matrix(name, field, monkeypatch):
     kind, shape, readouts = SCANS[name]
     if field == "one train":
         readouts = [samples.later(5e-5 * j) for j, samples in enumerate(readouts)]
-    if field == "short of memory":
-        monkeypatch.setattr("pecos_stream.recon.model.sampling._MOST_CONVOLVED", 0)
+    # A field of noise has no values between its pixels, which a warp needs. test_field_model.py has the warps.
+    monkeypatch.setattr("pecos_stream.recon.model.sampling.steady_pace", lambda kspace, grid: None)
+    monkeypatch.setattr(
+        "pecos_stream.recon.model.field.Convolutions.work", lambda *_: 1e30 * (field == "short of memory")
+    )
     kspace, grid = KSpace(tuple(readouts)), Grid(shape, shape)
     field_hz = 3000 * noise(*shape, seed=1).real if field else None
     sampling, plain = Sampling(kspace, grid, field_hz), Sampling(kspace, grid)

@@ -6,84 +6,143 @@ from operator import le
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from ...errors import PecosError
 from ..arrays import Complex, Real
+from .condensing import REACH
 from .convolution import Convolution
 from .coverage import Radii, nyquist_radii
 from .encoding import Encoding, LineEncoding, ScatteredEncoding
-from .field import instants, segments
+from .field import Convolutions, steady_pace
 from .grid import Grid
 from .kspace import KSpace
-from .lines import find_lines
+from .off_resonance import Gridding
+from .warping import Warp, Window
 
-_MOST_CONVOLVED = 1 << 25  # pixels times convolutions of a field map: up to about 1 GB
+Operator = Callable[[Complex], Complex]
+
+_MOST_CYCLES = 512  # the spread of the field times that of the times which no warp explains; each costs a transform
+_FEW_CYCLES = 2e-3  # are left out
+_MOST_CONVOLVED = 1 << 27  # points in all the convolutions of a field map: about 1 GB
 
 
 class Sampling:
-    """All that depends on the trajectory, the grid and the field map, but not on the samples."""
+    """All that depends on the trajectory, the grid, the field map and the warp, but not on the samples.
+
+    What moves pixels is applied to the image first. What is left of the field acts on that warped image.
+    """
 
     def __init__(self, kspace: KSpace, grid: Grid, field_hz: Real | None = None, warp: Real | None = None) -> None:
-        families = find_lines(kspace)
-        self.grid = grid
-        self.encoding: Encoding = LineEncoding(kspace, families, grid) if families else ScatteredEncoding(kspace, grid)
+        self.grid, self._coils = grid, kspace.coils
+        self.encoding: Encoding = _encoding(kspace, grid)
         if self.encoding.band == 0:
             raise PecosError(
                 "No sample lies within the k-space of the reconstruction matrix. "
                 "Check the header's reconSpace and the unit of the trajectory (locate.unit)."
             )
-        self.radii: Radii = nyquist_radii(kspace, families, grid)
-        self._segments = [] if field_hz is None else list(zip(*segments(field_hz, kspace.time_s), strict=True))
-        self._field = None if field_hz is None else (field_hz, kspace.time_s)
-        self._normal: tuple[Callable[[Complex], Complex], float] | None = None
+        self.radii: Radii = nyquist_radii(kspace, kspace.lines, grid)
+        self._normal: tuple[Operator, float] | None = None
+        self._warp: Warp | None = None
+        self._warped = self.encoding  # of the warped image
+        self._rest: tuple[Gridding, Real, Real] | None = None  # with its field and its times
+        shifts, cycles = pixel_shifts(grid, warp), None
+        time_s = None if field_hz is None else kspace.time_s
+        if field_hz is not None and (pace := steady_pace(kspace, grid)):
+            # Last, because only a field can fold the image over.
+            shifts[pace.axis] = shifts.pop(pace.axis, 0) + field_hz * np.float32(pace.pixels_per_hz)
+            cycles = field_hz * pace.start_s if abs(field_hz).max() * abs(pace.start_s) > _FEW_CYCLES else None
+            time_s = pace.rest_s
+        if shifts:
+            windows = {axis: _window(kspace, grid, axis, shift) for axis, shift in shifts.items()}
+            self._warp = Warp(shifts, windows, cycles)
+            if 2 in windows and windows[2].pixels != grid.shape[2]:
+                self._warped = _encoding(kspace, Grid(grid.matrix, (*grid.shape[:2], windows[2].pixels)))
+        if field_hz is not None and time_s is not None and abs(field_hz).max() * abs(time_s).max() > _FEW_CYCLES:
+            field_hz = self._warp.carried(field_hz) if self._warp else field_hz
+            if (turns := np.ptp(field_hz) * np.ptp(time_s)) > _MOST_CYCLES:
+                raise PecosError(
+                    f"The field map spans {np.ptp(field_hz):.4g} Hz, which over {1e3 * np.ptp(time_s):.4g} ms is "
+                    f"{turns:.0f} cycles, and at most {_MOST_CYCLES} can be modelled. Check that the map is in Hz, and "
+                    "clip it outside the object."
+                )
+            self._rest = Gridding(kspace.k, time_s, self._warped.weights, field_hz, self._warped.grid), field_hz, time_s
 
-    def adjoint(self, samples: Complex) -> Complex:
-        """The conventional image of each coil; with a field map, the conjugate-phase image."""
-        if not self._segments:
-            return self.encoding.adjoint(samples)
-        images = np.zeros((len(samples), *self.grid.shape), np.complex64)
-        for temporal, spatial in self._segments:
-            images += spatial.conj() * self.encoding.adjoint(temporal.conj() * samples)
-        return images
+    def adjoint(self, samples: Complex | KSpace) -> Complex:
+        """The conventional image of each coil; with a field map or a warp, the conjugate-phase image."""
+        if self._rest:
+            images = self._rest[0].adjoint(samples.data if isinstance(samples, KSpace) else samples)
+        else:
+            images = self._warped.adjoint(samples)
+        return self._warp.undone(images) if self._warp else images
 
-    def normal(self) -> tuple[Callable[[Complex], Complex], float]:
-        """A, and its largest eigenvalue."""
+    def normal(self) -> tuple[Operator, float]:
+        """A, and its largest eigenvalue.
+
+        Under a warp, A and `adjoint` are both divided by the pile that each pixel lands in. That keeps A near the
+        identity, and the solution is the same, but A is then Hermitian only as far as the pile is even.
+        """
         if self._normal is None:
-            if self._field:
-                operator = self._through_convolutions(*self._field) or self._through_samples
-                self._normal = operator, _norm(operator, self.grid)
+            inner, bound = self._warped_normal()
+            if warp := self._warp:
+                root = np.sqrt(warp.balance)
+                norm = _norm(lambda x: root * warp.adjoint(inner(warp.forward(root * x))), self.grid)
+                self._normal = (lambda images: warp.undone(inner(warp.forward(images)))), norm
             else:
-                transfer = self.encoding.transfer()
-                convolve, peak = Convolution(transfer, self.grid.shape), float(transfer.max())
-                # Without padding the peak is the norm. With it, ringing lifts the peak.
-                tight = peak < 1.3 or all(map(le, transfer.shape, self.grid.shape))
-                self._normal = convolve, peak if tight else min(peak, _norm(convolve, self.grid))
+                self._normal = inner, bound()
         return self._normal
 
-    def _through_convolutions(self, field_hz: Real, time_s: Real) -> Callable[[Complex], Complex] | None:
-        """Several times quicker than `_through_samples`, where there is the memory for it."""
-        times, shares = instants(field_hz, time_s)
-        if len(times) * self.grid.size > _MOST_CONVOLVED:
-            return None
-        convolutions = [Convolution(self.encoding.transfer(share), self.grid.shape) for share in shares]
-        first, step, last = (
-            np.exp(-2j * np.pi * float(time) * field_hz.astype(float)).astype(np.complex64)
-            for time in (times[0], np.ptp(times[:2]), times[-1])
-        )
+    def _warped_normal(self) -> tuple[Operator, Callable[[], float]]:
+        """Of the warped image, and how to find its norm."""
+        grid = self._warped.grid
+        if self._rest:
+            gridding, field_hz, time_s = self._rest
+            work = Convolutions.work(grid, 1, float(np.ptp(field_hz) * np.ptp(time_s)))
+            # Setting the convolutions up costs about as much as using them on one more coil throughout.
+            quicker = work <= _MOST_CONVOLVED and work * (self._coils + 1) < gridding.work(self._coils)
+            operator = Convolutions(self._warped, field_hz, time_s) if quicker else gridding.normal
+            return operator, lambda: _norm(operator, grid)
+        transfer = self._warped.transfer()
+        convolve, peak = Convolution(transfer, grid.shape), float(transfer.max())
+        # Without padding the peak is the norm. With it, ringing lifts the peak.
+        tight = peak < 1.3 or all(map(le, transfer.shape, grid.shape))
+        return convolve, lambda: peak if tight else min(peak, _norm(convolve, grid))
 
-        def normal(images: Complex) -> Complex:
-            turned, total = images * first, np.zeros_like(images)
-            for convolve in convolutions:  # Horner's rule, as the times are evenly spaced
-                total *= step
-                total += convolve(turned)
-                turned *= step
-            return np.asarray(total * last.conj())
 
-        return normal
+def _encoding(kspace: KSpace, grid: Grid) -> Encoding:
+    return LineEncoding(kspace, kspace.lines, grid) if kspace.lines else ScatteredEncoding(kspace, grid)
 
-    def _through_samples(self, images: Complex) -> Complex:
-        parts = (temporal * self.encoding.forward(spatial * images) for temporal, spatial in self._segments)
-        return self.adjoint(sum(parts, np.zeros(1, np.complex64)))
+
+def pixel_shifts(grid: Grid, warp: Real | None) -> dict[int, Real]:
+    """A frame's warp in pixels, by each axis along which it moves any."""
+    axes = [] if warp is None else [axis for axis in range(3) if grid.shape[axis] > 1 and warp[axis].any()]
+    return {axis: warp[axis] * np.float32(grid.matrix[axis]) for axis in axes if warp is not None}
+
+
+def gradient_warp(kspace: KSpace, grid: Grid, warp: Real | None) -> Warp | None:
+    """A frame's warp alone, within its grid, for a solver that knows nothing of it and finds the warped image."""
+    shifts = pixel_shifts(grid, warp)
+    windows = {axis: Window(grid.shape[axis], lattice(kspace, grid, axis)) for axis in shifts}
+    return Warp(shifts, windows) if shifts else None
+
+
+def lattice(kspace: KSpace, grid: Grid, axis: int) -> float | None:
+    """If k steps by whole cells along this axis, so that the image repeats after the grid: its offset, from 0 to 1."""
+    some = kspace.k[axis, :: 1 + 2 * (kspace.count // 20_000)] * (grid.shape[axis] / grid.matrix[axis])
+    mean = np.exp(2j * np.pi * some).mean()
+    offset = round(float(np.angle(mean)) / (2 * np.pi), 3)
+    return (offset if offset > -0.25 else offset + 1) if abs(mean) > 0.8 else None
+
+
+def _window(kspace: KSpace, grid: Grid, axis: int, shift: Real) -> Window:
+    """Oversampled lines still hold what is pushed out of the grid, so the window widens to where that lands."""
+    pixels, offset = grid.shape[axis], lattice(kspace, grid, axis)
+    if offset is None and axis == 2 and kspace.lines:
+        step = max(float((lines.length / lines.weight).max()) for lines in kspace.lines)
+        most = round(2 * grid.matrix[2] * min(REACH, 0.5 / max(step, 1e-6)))
+        needed = 2 * int(abs(shift + (np.arange(pixels) - pixels // 2)).max() + 1)
+        pixels = max(pixels, min(most, fft.next_fast_len(min(most, needed), real=True)))
+    return Window(pixels, offset)
 
 
 def _norm(operator: Callable[[Complex], Complex], grid: Grid, steps: int = 6) -> float:
@@ -114,20 +173,16 @@ class Samplings:
 
     def get(self, kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None = None) -> Sampling:
         """The one for this frame, made anew only if no recent frame had the same."""
-        key = _fingerprint(kspace, grid, field_hz)
+        key = _fingerprint(kspace, grid, field_hz, warp)
         sampling = self._known.get(key) or Sampling(kspace, grid, field_hz, warp)
         self._known = dict([*((k, s) for k, s in self._known.items() if k != key), (key, sampling)][-3:])
         return sampling
 
 
-def _fingerprint(kspace: KSpace, grid: Grid, field_hz: Real | None) -> bytes:
-    digest, seen = hashlib.sha1(repr(grid).encode(), usedforsecurity=False), {}
-    for readout in kspace.readouts:
-        for k in readout.k:
-            if len(k) > 1 and id(k) not in seen:  # lines share their kx
-                seen[id(k)] = hashlib.sha1(k.tobytes(), usedforsecurity=False).digest()
-            digest.update(seen[id(k)] if len(k) > 1 else k.tobytes())
-        digest.update(len(readout).to_bytes(4))
+def _fingerprint(kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None) -> bytes:
+    digest = hashlib.sha1(repr(grid).encode() + kspace.fingerprint, usedforsecurity=False)
     if field_hz is not None:
         digest.update(field_hz.tobytes() + kspace.time_s.tobytes())
+    if warp is not None:
+        digest.update(warp.tobytes())
     return digest.digest()

@@ -1,0 +1,1 @@
+"""B0 maps: measured from echoes, and as polynomials."""
