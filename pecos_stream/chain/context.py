@@ -52,6 +52,8 @@ class Context:
     cancelled: Event = field(default_factory=Event)
     notices: list[Notice] = field(default_factory=list)
     executor: Executor = field(default_factory=local_executor)
+    # A later gadget's time limit for a frame, which earlier steps count towards.
+    deadline_s: float | None = field(default=None, init=False)
     _ended: bool = field(default=False, init=False, repr=False)
     _feeders: list[Thread] = field(default_factory=list, init=False, repr=False)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
+from itertools import count
 from queue import Empty, SimpleQueue
 from threading import Semaphore, Thread
 from typing import Generic, TypeVar
@@ -19,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CHECK_S = 0.1  # how soon a wait notices that the scan was cancelled; results wake it at once
+_SILENT_WAITS = 5  # between reports that the work goes on
 
 
 class OrderedMap(Generic[Item, Result]):
@@ -43,6 +45,7 @@ class OrderedMap(Generic[Item, Result]):
         self._jobs: SimpleQueue[Future[Result] | BaseException | None] = SimpleQueue()  # None is the end
         self._places = Semaphore(executor.width)
         self._delivered = 0
+        self._fraction = 0.0  # of the oldest item
         self._closed = False
         # A daemon, since nothing can wake it while it waits for the scanner.
         self.feeder = Thread(target=self._feed, args=(items,), name="pecos-feed", daemon=True)
@@ -112,15 +115,22 @@ class OrderedMap(Generic[Item, Result]):
             return job
 
     def _wait(self, job: Future[Result]) -> None:
-        while True:
+        """Work that says nothing of its progress is still shown to be under way."""
+        self._fraction = 0.0
+        for waits in count(1):
             self._check()
             with suppress(TimeoutError):
                 job.exception(_CHECK_S)
-                return
+                break
+            if waits % _SILENT_WAITS == 0:
+                self._progress(self._fraction)
+        if waits > _SILENT_WAITS:
+            self._progress(1.0)
 
     def _advance(self, number: int, fraction: float) -> None:
         self._check_open()
         if number == self._delivered:
+            self._fraction = fraction
             self._progress(fraction)
 
     def _check_open(self) -> None:

@@ -1,5 +1,7 @@
 """The command line: argument parsing and display."""
 
+import gc
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -11,6 +13,9 @@ from ..errors import PecosError
 from .display import say
 
 __all__ = ["main"]
+
+_INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 30_000  # Python's own is 700; importing numba and SciPy makes 300,000
 
 # Each is the function of that name in the module of that name.
 _COMMANDS = (
@@ -32,7 +37,23 @@ _COMMANDS = (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `pecos-stream` and exit: with 1 for bad input, 2 for bad usage, 130 after Ctrl-C."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is not None:
+        _run(list(arguments))
+        return
+    # The process is ours. Searching the libraries' objects for cycles, on the way in and out, is much of a short run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        _run(sys.argv[1:])
+    except SystemExit as end:
+        if end.code == _INTERRUPTED:  # Python would wait for threads that are deep in a library, or compiling
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        raise
+    finally:
+        gc.freeze()
+
+
+def _run(arguments: list[str]) -> None:
     try:
         _application(arguments)(arguments, prog_name="pecos-stream")
     except PecosError as error:
@@ -42,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except MemoryError:
         _fail("There is not enough memory for this scan.")
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(_INTERRUPTED)
 
 
 def _application(arguments: list[str]) -> typer.Typer:

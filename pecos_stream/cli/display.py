@@ -1,5 +1,6 @@
 """What the commands share: options, messages and the progress bar."""
 
+import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from ..mrd.readout import Scan
 
 Number = TypeVar("Number", int, float)
+
+_COMPILING = logging.getLogger("pecos_stream.compiling")
+_LINE_S = 3.0  # between lines of progress, where there is no terminal for bars
 
 ChainOption = Annotated[str, typer.Option("--chain", metavar="NAME_OR_FILE", help="The chain, by name or as a file.")]
 SetOption = Annotated[
@@ -70,7 +74,7 @@ def say(text: str) -> None:
 
 
 class ScanProgress:
-    """Prints a scan's notices, and on a terminal shows bars for its readouts and its long steps."""
+    """Prints a scan's notices, and shows its readouts and its long steps: as bars on a terminal, else now and then."""
 
     def __init__(self, readouts: int | None = None) -> None:
         self._readouts = readouts
@@ -78,28 +82,36 @@ class ScanProgress:
         self._tasks: dict[str, TaskID] = {}
         self._lock = Lock()
         self._next_update = 0.0
+        self._next_line = monotonic() + _LINE_S
+        self._kernels = 0
 
     def __enter__(self) -> Self:
         if sys.stderr.isatty():
             from rich.console import Console
-            from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+            from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
             name = TextColumn("{task.description}", markup=False)
-            columns = name, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+            columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
             self._bars = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
             self._bars.start()
             self._show("readouts", 0, self._readouts)
+        _COMPILING.setLevel(logging.DEBUG)
+        _COMPILING.addFilter(self._compiling)
         return self
 
     def __exit__(self, *error: object) -> None:
+        _COMPILING.removeFilter(self._compiling)
+        _COMPILING.setLevel(logging.NOTSET)
         if self._bars:
             self._bars.stop()
 
     def sent(self, count: int) -> None:
         """Show that `count` readouts have gone."""
-        if self._bars and (count == self._readouts or monotonic() > self._next_update):
+        if count == self._readouts or monotonic() > self._next_update:
             self._next_update = monotonic() + 0.05
             self._show("readouts", count, self._readouts)
+            if count == self._readouts and self._bars:
+                self._show("reconstructing", 0, None)
 
     def report(self, report: "Report") -> None:
         """Print a notice, or move a step's bar."""
@@ -110,9 +122,20 @@ class ScanProgress:
         elif isinstance(report, Advance):
             self._show(report.step, report.fraction, 1)
 
-    def _show(self, step: str, done: float, total: float | None) -> None:
-        if self._bars:
-            with self._lock:
+    def _compiling(self, record: logging.LogRecord) -> bool:
+        """Hears of each kernel that is not in the cache, and keeps the record from other logs."""
+        self._kernels += 1
+        if self._kernels == 1:
+            say("Compiling for this processor. That takes some seconds, and later runs will not need it.")
+        self._show("compiling", 0, None, f"compiling kernel {self._kernels}")
+        return False
+
+    def _show(self, step: str, done: float, total: float | None, text: str | None = None) -> None:
+        with self._lock:
+            if self._bars:
                 if step not in self._tasks:
                     self._tasks[step] = self._bars.add_task(step, total=total)
-            self._bars.update(self._tasks[step], completed=done)
+                self._bars.update(self._tasks[step], completed=done, description=text or step)
+            elif monotonic() > self._next_line:
+                self._next_line = monotonic() + _LINE_S
+                say(f"{text or step}: {done / total:.0%}" if total and done else f"{text or step} ...")

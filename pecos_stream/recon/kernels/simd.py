@@ -6,45 +6,25 @@ they take `+`, `-` and `*`, with one another or with a number. Nothing here chec
 
 import math
 import operator
-import zlib
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, is_jitted, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..arrays import Array
+from .compiler import inline as inline
+from .compiler import kernel as kernel
 
 WIDTH = 16
 Lanes = Any
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering: sums come out the same on every run
-
-
-def kernel(function: Function) -> Function:
-    """Compile a function that allocates nothing, to run without the GIL; cached for each kind of processor."""
-    # numba's cache watches the function's own file alone, though code from this one and from its parts' goes into it.
-    parts = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
-    files = sorted({__file__, *(part.__code__.co_filename for part in parts)})
-    function.__qualname__ += f"_{zlib.crc32(b''.join(Path(file).read_bytes() for file in files)):08x}"
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder that the cache could be written to
-        return cast(Function, numba.njit(**options)(function))
-
-
-def inline(function: Function) -> Function:
-    """Compile a part of a `kernel`, which must import it by name."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
 
 
 def padded(count: int) -> int:
