@@ -10,13 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .chain.context import Notice, Report
-from .consoles import open_any
 from .errors import PecosError
 from .mrd.header import CounterRange, Encoding, Header, Space
 from .mrd.header.writer import write_header
 from .mrd.image import Image
 from .mrd.readout import MAX_SAMPLES, Readout, ReadoutHead, Scan
 from .serve.client import run_scan
+from .sources.arrays import scan_of_array
+from .sources.opening import open_any
+from .sources.pulseq import with_sequence
+from .sources.reader import Files, Options, paths
 
 _log = logging.getLogger("pecos_stream")
 
@@ -26,21 +29,23 @@ class ScanWarning(UserWarning):
 
 
 def reconstruct(
-    source: str | os.PathLike[str] | Scan,
+    source: str | os.PathLike[str] | Scan | NDArray[Any],
     chain: str | os.PathLike[str] = "default",
     settings: Mapping[str, Any] | None = None,
     *,
     to: str | None = None,
+    seq: Files | None = None,
 ) -> list[Image]:
     """The images of a raw file or a `Scan`. Each has its pixels in `data`, as `[channel, z, y, x]`.
 
     `chain` is a name or a chain file, and `settings` are as in `{"art.penalty": "tv"}`. The work is done in this
     process, unless `to` names a server as `HOST:PORT`. Doubts come as `ScanWarning`s, guesses about the data go to
     the logger `pecos_stream` at level INFO, and bad input raises `PecosError`.
+
+    `seq` is the Pulseq file that was played, or several in their order. `source` may then also be an array of the
+    samples in order, as `[coil, readout, sample]` or with fewer axes.
     """
-    if not isinstance(source, str | os.PathLike | Scan):
-        raise PecosError(f"Give a path or a Scan, not {type(source).__name__}. Arrays go through scan_from_arrays.")
-    scan = source if isinstance(source, Scan) else open_any(source)
+    scan = _scan(source, seq)
     doubts: list[str] = []
 
     def report(item: Report) -> None:
@@ -52,6 +57,18 @@ def reconstruct(
     finally:
         for doubt in doubts:  # from the caller's thread, where the caller's filters hold
             warnings.warn(doubt, ScanWarning, stacklevel=2)
+
+
+def _scan(source: object, seq: Files | None) -> Scan:
+    if isinstance(source, str | os.PathLike):
+        return open_any(source, seq=seq)
+    if isinstance(source, Scan):
+        return source if seq is None else with_sequence(source, Options(seq=paths(seq)))
+    if isinstance(source, np.ndarray) and seq is not None:
+        return scan_of_array(source, "The array", Options(seq=paths(seq)))
+    raise PecosError(
+        f"Give a path or a Scan, not {type(source).__name__}. Arrays go through scan_from_arrays, or come with seq."
+    )
 
 
 def scan_from_arrays(

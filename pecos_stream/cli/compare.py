@@ -6,13 +6,23 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..errors import PecosError
-from .display import FovOption, GroupOption, MatrixOption, ScanProgress, open_source, say
+from .display import ScanProgress, say
+from .source import (
+    SOURCE_HELP,
+    AdcPhaseOption,
+    FovOption,
+    GroupOption,
+    MatrixOption,
+    RefocusingOption,
+    SeqOption,
+    open_source,
+)
 
 _DROP_HELP = "Keep only these lines: mirrored[:2], partial[:0.625], variable[:0.5], skipped[:2]. Can be repeated."
 
 
 def compare(
-    source: Annotated[Path, Argument(metavar="FILE", help="An MRD file or stream, or a MaRGE .mat or .h5.")],
+    source: Annotated[Path, Argument(metavar="FILE", help=SOURCE_HELP)],
     output: Annotated[Path, Option("--output", "-o", metavar="OUT.png", help="The picture.")] = Path("compare.png"),
     chains: Annotated[
         list[str] | None,
@@ -24,6 +34,9 @@ def compare(
     group: GroupOption = None,
     fov: FovOption = None,
     matrix: MatrixOption = None,
+    seq: SeqOption = None,
+    refocusing: RefocusingOption = None,
+    adc_phase: AdcPhaseOption = "auto",
 ) -> None:
     """Put chains side by side on a raw file, with all its lines or fewer."""
     from ..studies.comparison import compare_chains
@@ -31,8 +44,8 @@ def compare(
 
     if centre is not None and not drop:
         raise PecosError("--centre goes with --drop.")
-    check_picture(output, inputs=[source])
-    scan = open_source(source, group, fov, matrix)
+    check_picture(output, inputs=[source, *(seq or ())])
+    scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
     with ScanProgress() as bar:
         chains = chains or ["fft", "default", "tv"]
         comparison = compare_chains(scan, chains, drop or (), centre=centre, plane=plane, report=bar.report)

@@ -6,17 +6,30 @@ from typing import Annotated
 import typer
 
 from ..errors import printable
-from .display import ChainOption, FovOption, GroupOption, MatrixOption, SetOption, open_source, parse_settings, say
+from .display import ChainOption, SetOption, parse_settings, say
+from .source import (
+    SOURCE_HELP,
+    AdcPhaseOption,
+    FovOption,
+    GroupOption,
+    MatrixOption,
+    RefocusingOption,
+    SeqOption,
+    open_source,
+)
 
 
 def inspect(
-    source: Annotated[Path, typer.Argument(metavar="FILE", help="An MRD file or stream, or a MaRGE .mat or .h5.")],
+    source: Annotated[Path, typer.Argument(metavar="FILE", help=SOURCE_HELP)],
     plot: Annotated[Path | None, typer.Option(metavar="OUT", help="Draw the sampling, as .png, .pdf or .svg.")] = None,
     chain: ChainOption = "default",
     settings: SetOption = None,
     group: GroupOption = None,
     fov: FovOption = None,
     matrix: MatrixOption = None,
+    seq: SeqOption = None,
+    refocusing: RefocusingOption = None,
+    adc_phase: AdcPhaseOption = "auto",
 ) -> None:
     """Show how a raw file is understood, without reconstructing it."""
     from ..chain import Catalog
@@ -24,13 +37,13 @@ def inspect(
     from ..studies.sampling_plot import check_plot, plot_sampling
 
     if plot:
-        check_plot(plot, [source])
-    scan = open_source(source, group, fov, matrix)
+        check_plot(plot, [source, *(seq or ())])
+    scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
     found = inspect_scan(scan, Catalog().load(chain, parse_settings(settings)))
     for label, text in describe(found):
         print(f"{label:13}{printable(text)}".rstrip(), flush=True)
     if plot and found.frames:
-        plot_sampling(plot, [frames.fullest for frames in found.frames.values()], [source])
+        plot_sampling(plot, [frames.fullest for frames in found.frames.values()], [source, *(seq or ())])
         say(f"Drew the sampling in {plot}.")
     if found.error:
         raise found.error

@@ -6,23 +6,23 @@ from typing import Annotated
 import typer
 
 from ..errors import PecosError
-from .display import (
-    ChainOption,
+from .display import ChainOption, ScanProgress, SetOption, parse_settings, say
+from .source import (
+    SOURCE_HELP,
+    AdcPhaseOption,
     FovOption,
     GroupOption,
     MatrixOption,
-    ScanProgress,
-    SetOption,
+    RefocusingOption,
+    SeqOption,
     open_source,
-    parse_settings,
-    say,
 )
 
 _OUTPUT_HELP = "Images as .h5, .png, .npy, .dcm, .nii or .nii.gz. With .mrd, the raw data is converted instead."
 
 
 def replay(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="An MRD file or stream, or a MaRGE .mat or .h5.")],
+    source: Annotated[Path, typer.Argument(metavar="IN", help=SOURCE_HELP)],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help=_OUTPUT_HELP)],
     chain: ChainOption = "default",
     settings: SetOption = None,
@@ -34,6 +34,9 @@ def replay(
     group: GroupOption = None,
     fov: FovOption = None,
     matrix: MatrixOption = None,
+    seq: SeqOption = None,
+    refocusing: RefocusingOption = None,
+    adc_phase: AdcPhaseOption = "auto",
 ) -> None:
     """Reconstruct a raw file, here or on a server."""
     from ..export import check_output, write_images
@@ -41,17 +44,17 @@ def replay(
     from ..serve.client import run_scan
 
     overrides = parse_settings(settings)
-    scan = open_source(source, group, fov, matrix)
+    scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
     if output.suffix.lower() == ".mrd":
         if chain != "default" or overrides or to or realtime:
             raise PecosError("-o with .mrd converts the raw data and runs no chain. For MRD images, write to .h5.")
         for notice in scan.notices:
             say(f"warning: {notice}")
-        write_scan(output, scan, inputs=[source])
+        write_scan(output, scan, inputs=[source, *(seq or ())])
         say(f"Wrote the raw data to {output}.")
         return
 
-    check_output(output, inputs=[source])
+    check_output(output, inputs=[source, *(seq or ())])
     images = []
     try:
         with ScanProgress(scan.count) as bar:
@@ -61,6 +64,8 @@ def replay(
                 images.append(image)
     finally:
         if images:  # those that came before a failure, or before Ctrl-C, are good
-            files = write_images(output, images, scan.xml, inputs=[source], note=lambda text: say(f"note: {text}"))
+            files = write_images(
+                output, images, scan.xml, inputs=[source, *(seq or ())], note=lambda text: say(f"note: {text}")
+            )
             where = f"{len(files)} files, {files[0]} to {files[-1].name}" if files[1:] else files[0]
             say(f"Wrote {len(images)} image{'s' if images[1:] else ''} to {where}.")

@@ -1,10 +1,17 @@
 """One way in for every kind of raw file."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 
+from ..errors import PecosError
 from ..mrd.readout import Scan
+from .reader import Files, Options, Reader, paths
+
+# The modules that have a `READER`, asked in this order. The last takes whatever is left, and says what it is.
+_FORMATS = ("siemens", "arrays", "matlab", "mrd_files")
+_FIRST_BYTES = 16384
 
 
 def open_any(
@@ -13,29 +20,36 @@ def open_any(
     fov_mm: Sequence[float] | None = None,
     matrix: Sequence[int] | None = None,
     group: str | None = None,
+    seq: Files | None = None,
+    refocusing: str | None = None,
+    adc_phase: str = "auto",
 ) -> Scan:
-    """Open an MRD file, a MaRGE `.mat` or MaRGE's own `.h5` export, read-only.
+    """Open an MRD file, a Siemens `.dat`, a MaRGE `.mat` or `.h5`, or an array of samples, read-only.
 
-    `fov_mm` and `matrix` are (read, phase[, slice]). They are for a file that stores neither, as MaRGE's `.h5`.
-    `group` chooses among several scans in one HDF5 file.
+    Args:
+        path: The file, which is known by its content.
+        fov_mm: Along (read, phase[, slice]). It is for a file that stores none, and overrides a sequence's.
+        matrix: Likewise.
+        group: The scan in an HDF5 file with several, or the array in such a `.mat`.
+        seq: The Pulseq file that was played, or several in their order. It overrides the raw header.
+        refocusing: The flip angles in `seq` that refocus, in degrees: `"180"`, `"60,120-160"` or `"none"`.
+        adc_phase: Whether to `apply` the phase and frequency of its ADC events, with the `opposite` sign, or `skip`
+            them. `auto` goes by the console and the data.
     """
-    from ..mrd.files import open_scan
-    from ..mrd.header.given_geometry import with_geometry
-    from .marge import open_mat
-    from .marge.export import is_export, repaired
-
     path = Path(path)
-    scan = open_mat(path) if _is_mat(path) else open_scan(path, group=group)
-    if is_export(scan):
-        return repaired(scan, str(path), fov_mm, matrix)
-    return with_geometry(scan, matrix, fov_mm)
+    options = Options(fov_mm, matrix, group, paths(seq), None if refocusing is None else str(refocusing), adc_phase)
+    start = _first_bytes(path)
+    if b"\n[BLOCKS]" in start:
+        raise PecosError(f"{path} is a Pulseq sequence, which holds no samples. Give the raw data, and this as --seq.")
+    readers: list[Reader] = [import_module(f"{__package__}.{name}").READER for name in _FORMATS]
+    return next(reader for reader in readers if reader.recognises(path, start)).open(path, options)
 
 
-def _is_mat(path: Path) -> bool:
+def _first_bytes(path: Path) -> bytes:
     try:
-        if not path.is_file():  # reading from a pipe would take its first bytes away
-            return False
+        if not path.is_file():  # reading from a pipe would take them away
+            return b""
         with path.open("rb") as file:
-            return file.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"
+            return file.read(_FIRST_BYTES)
     except OSError:
-        return False  # the MRD reader says why
+        return b""  # the last reader says why

@@ -1,0 +1,124 @@
+"""The phase that a console may have left in the samples: its receiver's, or that of pulses which it did not follow."""
+
+from collections.abc import Callable, Iterable
+from functools import reduce
+from operator import attrgetter
+
+import numpy as np
+
+from ...errors import PecosError
+from ...mrd.header import Header
+from ...mrd.readout import NOT_IMAGE, Readout
+from .counters import FRAME
+from .events import Real
+from .identity import is_siemens
+from .pairing import Assembler, Demodulation
+from .plan import SequencePlan
+from .playing import Window
+from .traces import Trace
+
+_Choice = tuple[Demodulation | None, str]  # with its note
+_frame = attrgetter(*FRAME)
+_POINTS = 24  # along each axis: enough for an object's outline, and for nearly all of its signal
+_CLEARLY = 1.1  # times as concentrated an image, before the expected reading is given up
+_PHASE_RAD = 0.02  # the file's rounding, after an echo train
+
+
+def choose_demodulation(
+    plan: SequencePlan, header: Header, raw: Iterable[Readout] | None, setting: str, notes: list[str]
+) -> Demodulation | None:
+    """What to take off the samples. Where that is open and `raw` can be read ahead, the sharpest image decides.
+
+    The sign is open on any console, since consoles differ in which of I + iQ and I - iQ they hand out.
+    """
+    if setting not in ("auto", "apply", "opposite", "skip"):
+        raise PecosError(f"--adc-phase takes auto, apply, opposite or skip, not {setting!r}.")
+    imaging = [trace for trace in plan.traces if not trace.flags & NOT_IMAGE]
+    system = " ".join(header.details.get(name, "") for name in ("systemVendor", "systemModel")).lower()
+
+    def receiver(window: Window) -> Real:
+        return window.adc.receiver_phase(header.frequency_hz or 0.0)
+
+    def unfollowed(window: Window) -> float:
+        return window.spin_phase_rad - window.adc.phase_rad
+
+    def both(window: Window) -> Real:
+        return receiver(window) + unfollowed(window)
+
+    def signs(phase: Demodulation, text: str) -> list[_Choice]:
+        return [(phase, text.format("")), (lambda window: -phase(window), text.format(", with the opposite sign"))]
+
+    applied = signs(receiver, "The ADC events' phase and frequency were applied{}; --adc-phase overrides that.")
+    mended = "The ADC events do not follow the pulses' phases, which were taken off{}; --adc-phase overrides that."
+    modulated = any(
+        np.ptp(receiver(window)) > _PHASE_RAD for window in {t.window.adc: t.window for t in imaging}.values()
+    )
+    stray = _varies(imaging, unfollowed)
+    choices: list[_Choice] = [(None, "")]  # the expected one first
+    if setting != "auto":
+        choices = choices if setting == "skip" else [(applied[setting == "opposite"][0], "")]
+    elif not is_siemens(header) and (modulated or _varies(imaging, lambda window: window.adc.phase_rad)):
+        done: _Choice = (None, "The console was taken to have applied the ADC's phase; --adc-phase overrides that.")
+        choices = [*applied, done] if "marcos" in system else [done, *applied]
+        choices += signs(both, mended) * stray
+    if stray and setting == "auto":
+        choices += signs(unfollowed, mended)
+    best = 0 if raw is None or len(choices) == 1 else _sharpest(plan, header, raw, [phase for phase, _ in choices])
+    chosen, note = choices[best]
+    if note:
+        notes.append(note)
+    if plan.axes.volume and any(plan.slices_m.values()) and not stray:
+        return _centred_on_slabs(plan, chosen)
+    return chosen
+
+
+def _varies(imaging: list[Trace], phase: Callable[[Window], float]) -> bool:
+    """Whether a phase differs within any image."""
+    first: dict[tuple[int, ...], float] = {}
+    for trace in imaging:
+        own = phase(trace.window)
+        other = first.setdefault(tuple(trace.counters.get(name, 0) for name in FRAME), own)
+        if abs((own - other + np.pi) % (2 * np.pi) - np.pi) > _PHASE_RAD:
+            return True
+    return False
+
+
+def _centred_on_slabs(plan: SequencePlan, chosen: Demodulation | None) -> Demodulation:
+    """A slab that is excited off centre, by a sequence that does not move its FOV there."""
+    slabs = {id(plan.windows[i]): t.counters.get("slice", 0) for t in plan.traces for i, _, _ in t.parts}
+
+    def phase(window: Window) -> Real:
+        kz = (window.k + window.path.k) @ plan.axes.basis[2]
+        shift: Real = -2 * np.pi * kz * plan.slices_m.get(slabs.get(id(window), 0), 0.0)
+        return shift + chosen(window) if chosen else shift
+
+    return phase
+
+
+def _sharpest(plan: SequencePlan, header: Header, raw: Iterable[Readout], choices: list[Demodulation | None]) -> int:
+    """The choice under which the first image is most concentrated, near the middle of the FOV.
+
+    k-space is folded onto a small grid, which samples the image at that many points. So any part of a scan will do.
+    """
+    axes, assembler = 2 + plan.axes.volume, Assembler(plan, None, siemens=is_siemens(header))
+    grids = np.zeros((len(choices), *(_POINTS,) * axes), complex)
+    frame, coil, nearest = None, 0, np.inf
+    for readout in (made for given in raw for made in assembler.take(given)):
+        head, k = readout.head, readout.trajectory
+        if head.flags & NOT_IMAGE or k is None:
+            continue
+        if frame is None:
+            frame, coil = _frame(head), int(np.abs(readout.data).sum(axis=1).argmax())
+        distances = np.abs(k).max(axis=1)
+        nearest = min(nearest, distances.min())
+        if _frame(head) != frame or not len(near := np.flatnonzero(distances < nearest + _POINTS / 2)):
+            continue
+        cells = tuple(np.floor(k[near] + 0.6).astype(int).T % _POINTS)
+        parts = [(plan.windows[index], start, stop) for index, start, stop in plan.traces[head.scan_counter - 1].parts]
+        for grid, choice in zip(grids, choices, strict=True):
+            phases = [np.broadcast_to(choice(w) if choice else 0, w.adc.samples)[a:b] for w, a, b in parts]
+            np.add.at(grid, cells, readout.data[coil % len(readout.data), near] * np.exp(-1j * np.hstack(phases)[near]))
+    # Alternating phases move the image by half the FOV and leave it as sharp, so the middle counts more.
+    weight = reduce(np.multiply.outer, [np.cos(np.pi * np.fft.fftfreq(_POINTS)) ** 2] * axes)
+    scores = np.array([(np.abs(np.fft.ifftn(np.nan_to_num(grid))) ** 4 * weight).sum() for grid in grids])
+    return int(scores.argmax()) if scores.max() > _CLEARLY * scores[0] else 0

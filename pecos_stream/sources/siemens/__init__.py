@@ -1,0 +1,58 @@
+"""Siemens raw data (twix, `.dat`), from VB to XA."""
+
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+from ...errors import PecosError
+from ...mrd.header import Encoding, Space
+from ...mrd.header.given_geometry import with_geometry
+from ...mrd.header.writer import write_header
+from ...mrd.readout import Flag, Scan
+from ..pulseq import with_sequence
+from ..pulseq.identity import identify
+from ..reader import Options, Reader
+from .protocol import Protocol, product_header, system_header
+from .records import Measurement, Readouts, is_twix, read_measurements
+
+__all__ = ["READER"]
+
+_UNKNOWN = Space((1, 1, 1), (1.0, 1.0, 1.0))
+_NOISE_DWELL_US = 5.0  # of the adjustment's noise readouts, whatever its protocol says; so siemens_to_ismrmrd has it
+
+
+def _open(path: Path, options: Options) -> Scan:
+    *adjustments, measurement = read_measurements(path)
+    if not measurement.records:
+        raise PecosError(f"{path} holds no readouts. The scan was stopped before it began, or not saved.")
+    protocol, coils = Protocol(measurement), measurement.records[-1].coils
+    header = system_header(protocol, coils, Encoding(_UNKNOWN, _UNKNOWN))
+    parts = (*_noise(adjustments, measurement), measurement)
+    records = list(chain.from_iterable(part.records for part in parts))
+    if options.seq:
+        sizes = [(r.head.flags, r.samples - r.head.discard_pre - r.head.discard_post) for r in records]
+        return with_sequence(Scan(write_header(header), Readouts(parts)), options, sizes)
+    identity = identify(replace(header, details={"sequenceName": header.details.get("sequenceName", "")}))
+    if identity.pulseq:
+        signed = f", the one that ends with the signature {identity.signatures[0]}" if identity.signatures else ""
+        raise PecosError(f"{path} was played from a Pulseq file. Give that with --seq{signed}.")
+    scan = Scan(write_header(product_header(protocol, measurement)), Readouts(parts), len(records))
+    return with_geometry(scan, options.matrix, options.fov_mm)
+
+
+def _noise(adjustments: list[Measurement], scan: Measurement) -> list[Measurement]:
+    """The noise readouts of the latest adjustment with the scan's channels, unless the scan has its own."""
+    if any(record.head.flags & Flag.NOISE for record in scan.records):
+        return []
+    for adjustment in reversed(adjustments):
+        records = [
+            replace(record, head=replace(record.head, flags=Flag.NOISE, dwell_us=_NOISE_DWELL_US))
+            for record in adjustment.records
+            if record.head.flags & Flag.NOISE and record.coils == scan.records[-1].coils
+        ]
+        if records:
+            return [replace(adjustment, records=records)]
+    return []
+
+
+READER = Reader(lambda path, start: is_twix(start), _open)
