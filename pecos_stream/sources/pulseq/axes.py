@@ -64,7 +64,7 @@ def _stated_fov_m(file: SequenceText, notes: list[str]) -> Real:
             f"{file.path.name} defines no FOV. Give it with --fov READ,PHASE[,SLICE] in mm, or write it into the "
             "sequence with seq.set_definition('FOV', [x, y, z]) in metres."
         )
-    fov_m = np.array(fov * 3 if len(fov) == 1 else [*fov, 0.0][:3])
+    fov_m: Real = np.array(fov * 3 if len(fov) == 1 else [*fov, 0.0][:3])
     if fov_m.max() > _LARGEST_FOV_M:
         notes.append(f"The sequence's FOV, {fov_m.max():g}, is too large for metres; mm were assumed.")
         return fov_m / 1e3
@@ -74,7 +74,7 @@ def _stated_fov_m(file: SequenceText, notes: list[str]) -> Real:
 def _given_fov_m(fov_mm: Sequence[float]) -> Real:
     if len(fov_mm) not in (2, 3) or not all(1e-2 < length < 1e3 * _LARGEST_FOV_M for length in fov_mm):
         raise PecosError("--fov takes two or three positive lengths in mm: READ,PHASE[,SLICE].")
-    return np.array([*fov_mm, 0.0][:3]) / 1e3
+    return np.array([length / 1e3 for length in (*fov_mm, 0.0)[:3]])
 
 
 def _lines(windows: Sequence[Window], same: float) -> tuple[Real | None, dict[Path, list[tuple[int, int]]] | None]:
@@ -126,7 +126,7 @@ def _normal(points: Real, cycles: Real | None, fov_m: Real) -> Real | None:
     thickness_m = fov_m[axis] if cycles is not None and abs(least[axis]) > 0.999 else fov_m[2]
     if np.ptp(centred @ least) * (thickness_m or 0.02 * fov_m.max()) > _FLAT:
         return None
-    return np.eye(3)[axis] if abs(least[axis]) > 0.9999 else least * np.sign(least[axis])
+    return np.asarray(np.eye(3)[axis] if abs(least[axis]) > 0.9999 else least * np.sign(least[axis]))
 
 
 def _basis(read: Real | None, normal: Real | None, cycles: Real) -> Real:

@@ -89,7 +89,7 @@ def _size(steps: Real, square: float) -> int:
 
 def _readout_size(imaging: Sequence[Trace]) -> int:
     lines = {id(trace.kx): trace.kx for trace in imaging if trace.kx is not None}.values()
-    low, high = min(kx.min() for kx in lines), max(kx.max() for kx in lines)
+    low, high = min(float(kx.min()) for kx in lines), max(float(kx.max()) for kx in lines)
     step = min(1.0, max(np.abs(np.diff(kx)).max() for kx in lines))
     if abs(low + high) < 2:
         size = float(high - low + step)
