@@ -2,20 +2,34 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+from pydantic import Field
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
-from pecos_stream.chain.readouts import check_coils
+from pecos_stream.chain.readouts import LAST, check_coils, encoding_of
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
-from pecos_stream.recon.corrections.whitening import Covariance, Whitener
+from pecos_stream.recon.arrays import Complex
+from pecos_stream.recon.corrections.whitening import Covariance, Whitener, lines_needed, outside_fov
 
 _NOISE = int(Flag.NOISE)
 _MOST_ARRAYS = 8  # coil counts among the noise scans
+_MOST_HELD = 64  # readouts, while their noise is measured
+_AMPLE = 32  # samples for each channel, with which a later measurement's noise replaces an earlier one's
+_UNLIKE = 2.0  # ratio of noise powers; below it, whitening gains less than 6 % of the SNR
 
 
 class Settings(GadgetSettings):
-    """This gadget has no settings."""
+    """Where the noise is measured."""
+
+    from_data: bool = Field(
+        False,
+        description="Measure the noise outside the FOV of the first oversampled readouts, where there is no noise scan "
+        "or only a separate one.",
+    )
 
 
 @dataclass
@@ -24,6 +38,8 @@ class _Noise:
 
     covariance: Covariance
     dwell_us: float
+    measurement: int
+    latest: "_Noise | None" = None  # of the last measurement alone, if there were several
 
     def ratio(self, dwell_us: float) -> float:
         """The variance at `dwell_us` over that at the reference dwell; 1 if either is unknown."""
@@ -35,13 +51,17 @@ def prewhiten(readouts: Iterator[Readout], settings: Settings, context: Context)
     """Mix the channels so that their noise is equal and independent, and give each readout its noise level.
 
     It uses the noise scans that come before the image data and have its coil count; their dwell and length may
-    differ. Channels without noise are dead, and are zeroed. Without a noise scan, the data pass unchanged.
+    differ. Channels without noise are dead, and are zeroed. Without a noise scan, the channels are mixed only if
+    oversampled readouts show that their noise is clearly unequal or correlated.
     """
     scans: dict[int, _Noise] = {}
     # Fixed at the first use: the lines of a frame, and the frames of a series, must all be mixed alike.
     whiteners: dict[int, Whitener | None] = {}
     bandwidth = context.header.noise_bandwidth or 1.0
-    for readout in readouts:
+    heard: dict[int, _Noise] = {}
+    # An estimate differs from scan to scan, and must not show in the brightness.
+    undo: dict[int, Complex | None] = {}
+    for readout in _listening(readouts, scans, heard, context) if settings.from_data else readouts:
         head, coils = readout.head, len(readout.data)
         if head.flags & _NOISE:
             if coils not in whiteners:
@@ -51,29 +71,92 @@ def prewhiten(readouts: Iterator[Readout], settings: Settings, context: Context)
             yield readout
             continue
         if coils not in whiteners:
-            if coils not in scans and head.flags & NOT_IMAGE:
+            if coils not in scans and coils not in heard and head.flags & NOT_IMAGE:
                 yield readout
                 continue
-            whiteners[coils] = _settle(scans, coils, context)
+            whiteners[coils] = _settle(scans, heard.get(coils), coils, context)
+            if coils not in scans and (whitener := whiteners[coils]):
+                undo[coils] = whitener.inverse()
         if (whitener := whiteners[coils]) is not None:
             # The receiver's filter takes some of a noise scan's power, but none from the band that holds the image.
-            noise = math.sqrt(whitener.variance * scans[coils].ratio(head.dwell_us) / bandwidth / 2)
+            scan = scans.get(coils)
+            noise = scan and math.sqrt(whitener.variance * scan.ratio(head.dwell_us) / bandwidth / 2)
+            head = replace(head, unwhitening=undo[coils]) if coils in undo else head
             readout = Readout(head, whitener(readout.data), readout.trajectory, noise)
         yield readout
 
 
+def _listening(
+    readouts: Iterator[Readout], scans: dict[int, _Noise], heard: dict[int, _Noise], context: Context
+) -> Iterator[Readout]:
+    """The readouts, of which the first are held back until the noise outside their FOV is in `heard`."""
+    first = None
+    for readout in readouts:
+        if not readout.head.flags & _NOISE:
+            first = readout
+            break
+        yield readout
+    if first is None:
+        return
+    held, (coils, count), encoding = [first], first.data.shape, encoding_of(first.head, context)
+    oversampling = encoding.encoded.fov_mm[0] / encoding.recon.fov_mm[0]
+    wanted = "noiseDependency" in context.header.details if coils in scans else 1 < coils <= context.limits.coils
+    if wanted and encoding.trajectory != "spiral" and (needed := lines_needed(coils, count, oversampling)):
+        held, lines = [], list[Readout]()
+        for readout in chain([first], readouts):
+            held.append(readout)
+            head = readout.head
+            if not head.flags & NOT_IMAGE and _kind(readout) == _kind((lines or [readout])[0]):
+                lines.append(readout)
+            if len(lines) == needed or len(held) == _MOST_HELD or (lines and head.flags & LAST):
+                break
+        kept = [_kept(line) for line in lines]
+        if len(kept) > 1 and lines_needed(*kept[0].shape, oversampling) and (found := outside_fov(kept, oversampling)):
+            heard[len(kept[0])] = _Noise(found, lines[0].head.dwell_us, lines[0].head.measurement_uid)
+    yield from held
+    del held, first
+    yield from readouts
+
+
+def _kind(readout: Readout) -> tuple[object, ...]:
+    return _kept(readout).shape, readout.head.dwell_us, readout.head.encoding_space
+
+
+def _kept(readout: Readout) -> Complex:
+    head = readout.head
+    return readout.data[:, head.discard_pre : max(readout.data.shape[1] - head.discard_post, 0)]
+
+
 def _learn(scans: dict[int, _Noise], readout: Readout, context: Context) -> None:
-    head, (coils, count) = readout.head, readout.data.shape
+    head, coils = readout.head, len(readout.data)
     if coils not in scans:
         check_coils(coils, context)
         if not coils or len(scans) >= _MOST_ARRAYS:
             return
-        scans[coils] = _Noise(Covariance(coils), head.dwell_us)
-    kept = readout.data[:, head.discard_pre : max(count - head.discard_post, 0)]
-    scans[coils].covariance.add(kept, 1 / scans[coils].ratio(head.dwell_us))
+        scans[coils] = _Noise(Covariance(coils), head.dwell_us, head.measurement_uid)
+    pooled = scans[coils]
+    if head.measurement_uid != (pooled.latest or pooled).measurement:
+        pooled.latest = _Noise(Covariance(coils), head.dwell_us, head.measurement_uid)
+    for noise in filter(None, (pooled, pooled.latest)):
+        noise.covariance.add(_kept(readout), 1 / noise.ratio(head.dwell_us))
 
 
-def _settle(scans: dict[int, _Noise], coils: int, context: Context) -> Whitener | None:
+def _settle(scans: dict[int, _Noise], heard: _Noise | None, coils: int, context: Context) -> Whitener | None:
+    """Leave in `scans` the noise to go by, if any, and return its whitener."""
+    if (scan := scans.get(coils)) and scan.latest and scan.latest.covariance.samples >= _AMPLE * coils:
+        scan = scans[coils] = scan.latest
+    if heard and scan and scan.covariance.samples:
+        expected = scan.covariance.matrix * scan.ratio(heard.dwell_us) / (context.header.noise_bandwidth or 1.0)
+        if heard.covariance.differs(expected, scan.covariance.samples, _UNLIKE):
+            context.note("The separate noise scan does not fit the data's own noise, which was used instead.")
+            del scans[coils]
+            return heard.covariance.whitener()
+    elif heard:
+        white = np.median(heard.covariance.matrix.diagonal()) * np.eye(coils)
+        if heard.covariance.differs(white, math.inf, _UNLIKE):
+            context.note("There is no noise scan; the channels were prewhitened by the noise outside the FOV.")
+            scans.pop(coils, None)
+            return heard.covariance.whitener()
     if coils not in scans:
         if scans:
             counts = " or ".join(map(str, scans))

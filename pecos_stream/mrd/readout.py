@@ -1,8 +1,9 @@
 """One acquisition, as the scanner sent it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,6 +94,8 @@ class ReadoutHead:
     user_counters: tuple[int, ...] = (0,) * 8
     user_int: tuple[int, ...] = (0,) * 8
     user_float: tuple[float, ...] = (0.0,) * 8
+    # Not on the wire: the inverse of a mix of the coils that is to leave the image's brightness as it was.
+    unwhitening: NDArray[np.complexfloating[Any, Any]] | None = field(default=None, repr=False, compare=False)
 
     # So that every counter can be read by the name that the header gives it.
     user_0, user_1, user_2, user_3, user_4, user_5, user_6, user_7 = map(_user_counter, range(8))
