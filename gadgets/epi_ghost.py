@@ -33,7 +33,7 @@ def epi_ghost(readouts: Iterator[Readout], settings: Settings, context: Context)
 
     The delay between the directions goes into each sample's k, so nothing is resampled, and their constant phase
     is taken off the backward lines. Without navigators, the first train decides only which of the two usual
-    meanings the reverse flag has. Scans without backward lines pass unchanged.
+    meanings the reverse flag has, and `align` does the rest. Scans without backward lines pass unchanged.
     """
     ghosts = _Ghosts(context)
     previous = None
@@ -210,7 +210,7 @@ class _Ghosts:
 
     def _choose_convention(self, train: list[Readout]) -> None:
         """A backward line either retraces the forward one or negates its k; the two differ by one sample."""
-        self._context.note("The scan has backward lines but no usable navigators, so a ghost was not corrected.")
+        self._context.note("The scan has backward lines but no usable navigators; any ghost is left to `align`.")
         ahead, back = sorted(train[:2], key=_forward, reverse=True)
         head, count, kept = back.head, back.data.shape[1], _kept(back)
         ahead_k, back_k = self.kx(ahead), self.kx(back)

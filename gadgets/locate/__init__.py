@@ -16,7 +16,9 @@ from pecos_stream.recon.model.kspace import Samples
 
 from .from_counters import Lines, Spirals
 from .from_trajectory import Stored, Third
+from .line_counter import numbered
 from .non_finite import finite_runs, is_finite
+from .off_centre import Demodulated, OffCentre
 from .phase_encoding import ZERO
 from .placer import Evidence, Placer
 from .units import Name
@@ -47,6 +49,11 @@ class Settings(GadgetSettings):
     third_column: Third = Field(
         "auto", description="What a trajectory's third column is. With `ignore`, kz comes from step_2."
     )
+    demodulated: Demodulated = Field(
+        "auto",
+        description="How far the scanner demodulated an off-centre FOV: `fully`, for the `flat_top` of the readout "
+        "alone, or `not` at all. The rest is done here. `auto` is `fully`, with a note where it matters.",
+    )
 
 
 @gadget
@@ -63,7 +70,9 @@ def locate(readouts: Iterator[Readout], settings: Settings, context: Context) ->
     room = 0
     repetitions: set[int] = set()
     use_trajectory = settings.source != "counters"
-    for readout in readouts:
+    off_centre = OffCentre(settings.demodulated, context)
+    most_bytes = min(_HELD_BYTES, context.limits.buffered_bytes)
+    for readout in numbered(readouts, most_bytes, context):
         head, (coils, count), trajectory = readout.head, readout.data.shape, readout.trajectory
         key = (head.encoding_space, trajectory.shape[1] if use_trajectory and trajectory is not None else 0)
         placer = ready.get(key)
@@ -76,10 +85,10 @@ def locate(readouts: Iterator[Readout], settings: Settings, context: Context) ->
             placer = learning[key]
             placer.observe(readout)
         if not learning:
-            yield from _place(placer, readout, context)
+            yield from _place(placer, readout, off_centre, context)
             continue
         if not held:
-            room, repetitions = min(_HELD_BYTES, context.limits.buffered_bytes), set()
+            room, repetitions = most_bytes, set()
         held.append((placer, readout))
         room -= size_bytes(readout)
         evidence = Evidence.SOME
@@ -92,23 +101,23 @@ def locate(readouts: Iterator[Readout], settings: Settings, context: Context) ->
         for settled in [key for key, placer in learning.items() if placer.settle(evidence)]:
             ready[settled] = learning.pop(settled)
         if not learning:
-            yield from _release(held, context)
+            yield from _release(held, off_centre, context)
     for placer in learning.values():
         placer.settle(Evidence.ALL)
-    yield from _release(held, context)
+    yield from _release(held, off_centre, context)
 
 
-def _release(held: list[tuple[Placer | None, Readout]], context: Context) -> Iterator[Placed]:
+def _release(held: list[tuple[Placer | None, Readout]], off_centre: OffCentre, context: Context) -> Iterator[Placed]:
     held.reverse()
     while held:
-        yield from _place(*held.pop(), context)
+        yield from _place(*held.pop(), off_centre, context)
 
 
-def _place(placer: Placer | None, readout: Readout, context: Context) -> Iterator[Placed]:
+def _place(placer: Placer | None, readout: Readout, off_centre: OffCentre, context: Context) -> Iterator[Placed]:
     if placer is None:
         yield Placed(readout.head, Samples(_NOTHING, (ZERO, ZERO, ZERO)))
         return
-    placed = Placed(readout.head, placer.place(readout))
+    placed = Placed(readout.head, off_centre(readout.head, placer.place(readout)))
     if is_finite(placed.samples, check_k=readout.trajectory is not None):
         yield placed
     else:
@@ -121,7 +130,7 @@ def _placer(readout: Readout, columns: int, settings: Settings, context: Context
     if not head.dwell_us > 0:
         context.note("The readouts state no dwell, so their samples have no times and a field map has no effect.")
     if columns:
-        return Stored(encoding, context, readout, _unit(settings, context), settings.third_column)
+        return Stored(encoding, context, readout, _unit(settings, context), _third(settings, context))
     if settings.source == "trajectory":
         raise PecosError("locate.source is trajectory, but the readouts carry none. Set it to auto.")
     if encoding.description.lower() == "hargreavesvds2000":
@@ -138,6 +147,13 @@ def _placer(readout: Readout, columns: int, settings: Settings, context: Context
         if encoding.trajectory not in ("cartesian", "epi"):
             context.warn("The scan's trajectory is neither stored nor of a known type; Cartesian lines were assumed.")
     return Lines(encoding, context)
+
+
+def _third(settings: Settings, context: Context) -> Third:
+    stated = str(context.header.parameters.get("trajectory_columns", "")).lower().replace(" ", "").split(",")
+    if settings.third_column != "auto" or stated[:2] != ["kx", "ky"]:
+        return settings.third_column
+    return "kz" if stated[2:3] == ["kz"] else "ignore"
 
 
 def _unit(settings: Settings, context: Context) -> Name | float | None:

@@ -41,7 +41,7 @@ class Stored:
         self._y, self._z = Steps(encoding, 1, context), Steps(encoding, 2, context)
         self._clock = Clock(encoding, context)
         self._columns = min(first.trajectory.shape[1], 3)
-        self._volume = max(encoding.encoded.matrix[2], encoding.recon.matrix[2]) > 1
+        self._volume = encoding.recon.matrix[2] > 1 or not self._z.flat
         self._third = ThirdColumn()
         if self._columns < 3 or third != "auto" or not self._volume:
             self._third.is_kz = self._columns == 3 and third == "kz"
@@ -58,6 +58,7 @@ class Stored:
         self._unflagged: Real | None = None  # kx of the latest line without the reverse flag
         self._end: list[list[float]] = []  # the last two points of the readout before
         self._compare = encoding.trajectory == "cartesian" and "step_1" in encoding.limits
+        self._compare &= "pulseq_signature" not in context.header.parameters  # its counters were made from k
 
     def observe(self, readout: Readout) -> None:
         """Learn the ranges of the columns."""
@@ -190,7 +191,7 @@ class Stored:
             # This simulator divides all axes by one number, the largest |k| in cycles per metre.
             fov = np.array(self._encoding.recon.fov_mm)
             return np.asarray(fov * (2 * self._edge / fov)[:columns].max())
-        if best.name in ("normalised", "radians"):  # only these rest on the encoded space
+        if best.name in ("normalised", "edge_at_one", "radians"):  # only these rest on the encoded space
             if self._edge[0] > 0.75 * self._encoding.recon.matrix[0]:
                 doubt_encoded_fov(self._encoding, self._context)
             if self._compare and columns > 1:

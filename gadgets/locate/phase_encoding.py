@@ -22,10 +22,12 @@ class Steps:
         self._matrix = encoding.encoded.matrix[axis]
         self._step = encoding.recon.fov_mm[axis] / encoding.encoded.fov_mm[axis]
         self._limits = encoding.limits.get(self._name)
-        self._flat = self._matrix == 1 and (axis == 2 or encoding.recon.matrix[axis] == 1)
+        self.flat = self._matrix == 1 and (axis == 2 or encoding.recon.matrix[axis] == 1)
+        if axis == 2 == self._matrix and encoding.recon.matrix[2] == 1:  # how converters from Siemens state a slice
+            self.flat = self._limits is None or self._limits.minimum == self._limits.maximum
         self._peaks: dict[int, float] = {}  # the strongest sample of each line seen so far
         self._known: dict[int, Real] = {}
-        self.centre: int | None = 0 if self._flat else None
+        self.centre: int | None = 0 if self.flat else None
 
     def observe(self, readout: Readout) -> None:
         """Learn from a readout, while the centre is unknown."""
@@ -52,6 +54,9 @@ class Steps:
         if self.centre is not None or (evidence is Evidence.SOME and not whole):
             return self.centre is not None
         low, high, middle = min(self._peaks), max(self._peaks), self._matrix // 2
+        if low == high and evidence is Evidence.ALL:
+            self._assume(low, "its only value")
+            return True
         if evidence < Evidence.CUT and len(self._peaks) < self._matrix / 4:
             return False
         strongest = max(self._peaks, key=self._peaks.__getitem__)
@@ -71,7 +76,7 @@ class Steps:
         """The one value of k for a counter, in cycles per reconstructed FOV."""
         if (k := self._known.get(counter)) is not None:
             return k
-        if self._flat:
+        if self.flat:
             if self._known:
                 self._context.warn(
                     f"{self._name} varies, but the encoded matrix has one point along it, so its values were "

@@ -10,6 +10,7 @@ from pecos_stream.mrd.readout import ReadoutHead
 from .readout_axis import conventional_epi, parameter
 
 _excitation = attrgetter("slice", "contrast", "phase", "repetition", "set", "average", "step_2")
+_USER_FLOATS = [f"user_float_{i}" for i in range(8)]
 
 
 def dwell_s(head: ReadoutHead) -> float:
@@ -29,7 +30,10 @@ def continues(end: list[list[float]], point: list[float]) -> bool:
 
 
 class Clock:
-    """Runs on across the lines of an echo train and the pieces of a long shot; else each readout starts anew."""
+    """Runs on across the lines of an echo train and the pieces of a long shot; else each readout starts anew.
+
+    A writer that knows better names a user float in the header's parameter `readout_start_us`, and that is used.
+    """
 
     def __init__(self, encoding: Encoding, context: Context) -> None:
         spacing_s = 1e-3 * next(iter(context.header.sequence.get("echo_spacing", ())), 0.0)
@@ -37,6 +41,10 @@ class Clock:
             lobe_us = sum(parameter(encoding, name, 0) for name in ("rampUpTime", "flatTopTime", "rampDownTime"))
             spacing_s = 1e-6 * parameter(encoding, "echoSpacing", 0) or spacing_s or 1e-6 * lobe_us
         self._spacing_s = spacing_s
+        stated = context.header.parameters.get("readout_start_us")
+        self._stated = _USER_FLOATS.index(stated) if stated in _USER_FLOATS else None
+        if stated is not None and self._stated is None:
+            context.warn("The header's readout_start_us is none of user_float_0 to user_float_7, and was ignored.")
         self._flyback = encoding.trajectory == "epi" and spacing_s > 0
         self._head = ReadoutHead()
         self._start_s = self._end_s = 0.0
@@ -62,5 +70,7 @@ class Clock:
         return self._advance(head, count, self._end_s if continued else 0.0)
 
     def _advance(self, head: ReadoutHead, count: int, start_s: float) -> float:
+        if self._stated is not None and math.isfinite(head.user_float[self._stated]):
+            start_s = 1e-6 * head.user_float[self._stated]
         self._head, self._start_s, self._end_s = head, start_s, start_s + count * dwell_s(head)
         return start_s

@@ -15,9 +15,12 @@ from pecos_stream.recon.arrays import Real
 from .placer import Evidence
 from .timing import continues
 
-Name = Literal["normalised", "radians", "cycles_per_fov", "cycles_per_encoded_fov", "cycles_per_m", "radians_per_m"]
+Name = Literal[
+    "normalised", "edge_at_one", "radians", "cycles_per_fov", "cycles_per_encoded_fov", "cycles_per_m", "radians_per_m"
+]
 _WORDS: dict[Name, str] = {
     "normalised": "±0.5 across the encoded matrix",
+    "edge_at_one": "±1 across the encoded matrix",
     "radians": "±π across the encoded matrix",
     "cycles_per_fov": "cycles per FOV",
     "cycles_per_encoded_fov": "cycles per encoded FOV",
@@ -28,6 +31,7 @@ _FITS = (0.7, 1.3)  # the reach, as a share of the matrix's edge, that leaves no
 _OBLIQUE = 0.55  # a full spoke along a diagonal reaches only 1/√3 along each axis
 _POSSIBLE = (0.4, 1.5)
 _LEAST = 0.1  # for ±0.5, since no unit has smaller numbers
+_NEAR_ONE = 0.88  # the radius from which ±1 is considered: past √3/2, the corner of a volume in ±0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,7 @@ def units(encoding: Encoding, edge: Real) -> dict[Name, Unit]:
     fov_m = np.array(encoding.recon.fov_mm) / 1e3
     scales: dict[Name, Real] = {
         "normalised": 2 * edge,
+        "edge_at_one": edge,
         "radians": edge / math.pi,
         "cycles_per_fov": np.ones(3),
         "cycles_per_encoded_fov": np.divide(encoding.recon.fov_mm, encoding.encoded.fov_mm),
@@ -91,7 +96,7 @@ class UnitSearch:
         self._widest = max(1.0, encoding.encoded.fov_mm[0] / encoding.recon.fov_mm[0])
         self._crossed = self._steady = False
         self._pitch = math.inf  # between the turns of the first readout, if it is a spiral
-        self._radius = 0.0
+        self._radius = self._length = 0.0  # the greatest in the plane, and with the third column
         self._end: list[list[float]] = []  # the last two points of the readout before
 
     def observe(self, k: Real, imaging: bool) -> None:
@@ -102,6 +107,7 @@ class UnitSearch:
         if not self._radius and len(k) > 1:
             self._pitch = _pitch(k[0], k[1])
         radius = math.sqrt(np.square(k[:2], dtype=float).sum(axis=0).max())
+        self._length = max(self._length, math.sqrt(np.square(k, dtype=float).sum(axis=0).max()))
         further = now > 1.005 * before and radius > 1.005 * self._radius
         self._steady = self._crossed and not further and not continues(self._end, k[:2, 0].tolist())
         self._radius, self._end = max(radius, self._radius), k[:2, -2:].T.tolist()
@@ -119,6 +125,10 @@ class UnitSearch:
             if not any(_alike(unit, other, axes) for other in distinct):
                 distinct.append(unit)
         reach = {unit: max(self.fill(unit, axes).tolist()) for unit in distinct}
+        # A spiral wound for twice its FOV is rare, so only a coarser one may yet run on to ±1.
+        may_reach_one = self._pitch * self._edge[0] * self._widest > 0.7
+        if (self._length if axes == 3 else self._radius) < _NEAR_ONE or max(self.reach[:axes]) > _FITS[1]:
+            distinct = [unit for unit in distinct if unit.name != "edge_at_one"]
         fitting = [unit for unit in distinct if _FITS[0] <= reach[unit] <= _FITS[1]]
         rivals = [unit for unit in distinct if _OBLIQUE <= reach[unit] <= _FITS[1]]
         if len(fitting) == 1 == len(rivals) and (self._steady or (evidence is Evidence.FLAGGED and self._crossed)):
@@ -126,7 +136,8 @@ class UnitSearch:
         if evidence is Evidence.SOME:
             # Nobody winds a spiral 2.5 times closer than its FOV asks, which rules out the larger units early.
             left = [u for u in distinct if reach[u] <= _FITS[1] and self._pitch * u.scale[0] * self._widest > 0.4]
-            return left if len(left) == 1 and self._pitch < math.inf and reach[left[0]] > 0.15 else None
+            alone = len(left) == 1 and not (left[0].name == "normalised" and may_reach_one)
+            return left if alone and self._pitch < math.inf and reach[left[0]] > 0.15 else None
         if evidence is Evidence.FLAGGED and not (fitting and self._steady):
             return None
         least = {unit: _LEAST if unit.name == "normalised" else _POSSIBLE[0] for unit in distinct}

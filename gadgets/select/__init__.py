@@ -30,7 +30,8 @@ def select(readouts: Iterator[Readout], settings: Settings, context: Context) ->
     stay. A dropped readout that ends a slice, a repetition or the scan passes on without its samples.
     """
     flagged = _without_flagged(readouts, context)
-    return flagged if settings.keep_odd_sizes else without_odd_sizes(flagged, context)
+    checked = "pulseq_signature" in context.header.parameters  # each readout has the length that its sequence plays
+    return flagged if settings.keep_odd_sizes or checked else without_odd_sizes(flagged, context)
 
 
 def _without_flagged(readouts: Iterator[Readout], context: Context) -> Iterator[Readout]:

@@ -67,6 +67,12 @@ class _Election:
         if not self._waiting:
             yield from self._release()
 
+    def admit(self, size: _Size) -> Iterator[Readout]:
+        """Count a size as regular, and yield the readouts that had been set aside for having it."""
+        self.regular.add(size)
+        yield from (readout for other, readout in self._aside if other == size)
+        self._aside = [entry for entry in self._aside if entry[0] != size]
+
     def finish(self) -> Iterator[Readout]:
         """Decide on what is known."""
         for group in list(self._waiting):
@@ -97,11 +103,9 @@ class _Election:
         return max(sizes, key=lambda size: (len(self._votes[size].lines), self._votes[size].expected))
 
     def _accept(self, size: _Size) -> Iterator[Readout]:
-        self.regular.add(size)
         self._decided.add(size.group)
         self._waiting.discard(size.group)
-        yield from (readout for other, readout in self._aside if other == size)
-        self._aside = [entry for entry in self._aside if entry[0] != size]
+        return self.admit(size)
 
     def _release(self) -> Iterator[Readout]:
         queue, self.queue = self.queue, []
@@ -123,6 +127,14 @@ def _is_line(readout: Readout, context: Context) -> bool:
     return encoding_of(readout.head, context).trajectory == "cartesian"
 
 
+def _is_point(readout: Readout) -> bool:
+    """Whether a readout stays at one k, as the single points do that fill the centre in PETRA."""
+    trajectory = readout.trajectory
+    assert trajectory is not None
+    first, middle, last = trajectory[0].tolist(), trajectory[len(trajectory) // 2].tolist(), trajectory[-1].tolist()
+    return bool(first[:3] == middle[:3] == last[:3])
+
+
 def without_odd_sizes(readouts: Iterator[Readout], context: Context) -> Iterator[Readout]:
     """Pass on the readouts of regular size, and warn of the others."""
     election = _Election(context)
@@ -130,6 +142,8 @@ def without_odd_sizes(readouts: Iterator[Readout], context: Context) -> Iterator
         head, (coils, count) = readout.head, readout.data.shape
         group = (head.encoding_space, head.contrast, calibration_only(head.flags))
         size = (group, coils, count if readout.trajectory is None or _is_line(readout, context) else 0)
+        if count and not size[2] and (group, coils, count) not in election.regular and _is_point(readout):
+            yield from election.admit(_Size(group, coils, count))  # the point at k = 0 looks like a dummy
         if size in election.regular and not election.queue:
             yield readout
         else:

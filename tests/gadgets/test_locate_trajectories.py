@@ -12,7 +12,7 @@ AXIS = np.arange(N) - N // 2
 def stored_as(unit, fov_mm):
     """What a writer multiplies cycles per FOV by."""
     per_m = 1e3 / fov_mm
-    scales = {"normalised": 1 / N, "radians": 2 * np.pi / N, "cycles_per_fov": 1}
+    scales = {"normalised": 1 / N, "edge_at_one": 2 / N, "radians": 2 * np.pi / N, "cycles_per_fov": 1}
     return (scales | {"cycles_per_m": per_m, "radians_per_m": 2 * np.pi * per_m})[unit]
 
 
@@ -45,7 +45,7 @@ def square(kind, fov_mm=240, **more):
 
 
 @pytest.mark.parametrize("fov_mm", [20, 256, 500])
-@pytest.mark.parametrize("unit", ["normalised", "radians", "cycles_per_fov", "cycles_per_m", "radians_per_m"])
+@pytest.mark.parametrize("unit", ["normalised", "edge_at_one", "radians", "cycles_per_fov", "cycles_per_m", "radians_per_m"])
 @pytest.mark.parametrize("path", PATHS)
 def test_the_unit_is_found_and_reported(path, unit, fov_mm):
     kind, k = PATHS[path]
@@ -103,8 +103,8 @@ def test_two_units_that_fit_alike_are_refused_by_name_and_a_setting_decides():
 def test_a_unit_without_a_name_is_refused_until_its_edge_is_given():
     kind, k = PATHS["radial"]
     with pytest.raises(PecosError, match=r"no known unit.*locate\.edge"):
-        run(along(k, 2 / N), square(kind))
-    assert misplacement(run(along(k, 2 / N), square(kind), locate={"edge": 1})[0].kspace) < 1e-4
+        run(along(k, 14 / N), square(kind))
+    assert misplacement(run(along(k, 14 / N), square(kind), locate={"edge": 7})[0].kspace) < 1e-4
 
 
 def test_a_trajectory_that_falls_short_is_used_with_a_warning():

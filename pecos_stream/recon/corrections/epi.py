@@ -34,14 +34,14 @@ def trapezoid(samples: int, dwell: float, up: float, flat: float, down: float) -
     return k
 
 
-def delayed(k: Real, delay: float) -> Real:
-    """`k[..., n + delay]`, linear between the samples and beyond the ends."""
-    count = k.shape[-1]
+def delayed(k: Real, delay: float, index: Real | None = None) -> Real:
+    """k at sample n + delay, linear between the samples and beyond the ends. `index` gives n for a folded readout."""
+    count = len(k)
     if not delay or count < 2:
         return k
-    index = np.arange(count) + delay
-    left = np.clip(np.floor(index).astype(int), 0, count - 2)
-    moved: Real = k[..., left] + (index - left) * (k[..., left + 1] - k[..., left])
+    at = np.arange(count) if index is None else index
+    left = np.clip(np.searchsorted(at, at + delay, side="right") - 1, 0, count - 2)
+    moved: Real = k[left] + (at + delay - at[left]) * (np.diff(k) / np.diff(at))[left]
     return moved.astype(k.dtype)
 
 
@@ -53,7 +53,7 @@ def from_navigators(forward: Complex, forward_k: Real, backward: Complex, backwa
         ahead = _profiles(forward, delayed(forward_k, delay) / step)
         back = _profiles(backward, delayed(backward_k, delay) / step)
         cross = (back * ahead.conj()).sum(axis=0)
-        slope, total = _linear_phase(cross)
+        slope, total = linear_phase(cross)
         delay += slope / 2
         if abs(slope) < 1e-3:
             break
@@ -74,7 +74,7 @@ def from_neighbours(lines: Complex, is_forward: list[bool], forward_k: Real, bac
         profiles[chosen] = _profiles(lines[chosen].reshape(-1, len(k)), k / step).reshape(-1, *lines.shape[1:])
     pairs = (profiles[1:] * profiles[:-1].conj()).sum(axis=1)
     cross = pairs[ahead[:-1]].sum(axis=0) * pairs[~ahead[:-1]].sum(axis=0).conj()
-    slope, total = _linear_phase(cross)
+    slope, total = linear_phase(cross)
     return Mismatch(slope / 4, 0.0, abs(total) / (float(np.abs(cross).sum()) or 1))
 
 
@@ -93,7 +93,7 @@ def _profiles(lines: Complex, k: Real) -> Complex:
     return profiles.reshape(lines.shape)
 
 
-def _linear_phase(cross: Complex) -> tuple[float, complex]:
+def linear_phase(cross: Complex) -> tuple[float, complex]:
     """The s that makes Σ cross·exp(-2πi·s·x) largest, and that sum."""
     count = len(cross)
     x = (np.arange(count) - count // 2) / count
