@@ -2,7 +2,7 @@
 
 import cmath
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, calibration_only
 from pecos_stream.recon.arrays import Complex, Real
 from pecos_stream.recon.corrections.epi import Mismatch, from_navigators, from_neighbours
 
-from .locate.readout_axis import Delayed, ReadoutAxis, conventional_epi
+from .locate.readout_axis import NAVIGATED, Delayed, ReadoutAxis, conventional_epi
 
 _PHASE_CORRECTION, _NAVIGATOR = int(Flag.PHASE_CORRECTION), int(Flag.NAVIGATOR)
 _OF_INTEREST = _PHASE_CORRECTION | _NAVIGATOR | REVERSE
@@ -70,7 +70,7 @@ class _Ghosts:
         self._train: list[Readout] | None = []  # None once the reverse flag's meaning is settled
         self._short_trains = 0
         self._negated: dict[tuple[int, ...], float] = {}  # the delay of the backward lines alone
-        self._reported = False
+        self._navigated = False
         self._references: list[Readout] = []  # calibration lines that came ahead of their slice's navigators
         self._imaged: set[int] = set()  # the slices whose image data have begun
 
@@ -151,6 +151,8 @@ class _Ghosts:
         if mismatch.phase and not _forward(readout):
             with np.errstate(invalid="ignore"):
                 data = data * cmath.exp(-1j * mismatch.phase)
+        if self._navigated:
+            head = replace(head, flags=head.flags | NAVIGATED)
         return Delayed(head, data, readout.trajectory, readout.noise, mismatch.delay)
 
     def _add(self, key: tuple[int, ...], readout: Readout) -> None:
@@ -180,8 +182,8 @@ class _Ghosts:
             )
             return
         self._measured[(*kind, slice_)] = self._measured[kind] = mismatch
-        if not self._reported:
-            self._reported = True
+        if not self._navigated:
+            self._navigated = True
             self._context.note(
                 f"The first EPI navigators show a delay of {mismatch.delay:+.2f} samples and a phase of "
                 f"{mismatch.phase:+.2f} rad between the directions; the ghost was corrected."

@@ -15,13 +15,13 @@ class Settings(GadgetSettings):
     """Which faults to look for."""
 
     centre: bool = Field(True, description="Move k = 0 to the echo, where the data contradict the stated centre.")
-    ghost: bool = Field(True, description="Remove an EPI ghost that the image's own lines show.")
+    ghost: bool = Field(True, description="Remove the ghost of EPI without navigators, as its own lines show it.")
     delays: bool = Field(True, description="Move radial spokes by the gradient delays that the data show.")
 
 
 @gadget
 def align(frames: Iterator[Frame], settings: Settings, context: Context) -> Iterator[Frame]:
-    """Correct k from the data themselves: an EPI ghost that navigators have not removed, a wrongly stated centre of
+    """Correct k from the data themselves: the ghost of EPI without navigators, a wrongly stated centre of
     k-space on any axis, and the gradient delays of radial spokes. Samples are moved and never resampled. Each
     correction is reported, and a frame that shows no fault passes unchanged."""
     chosen = (settings.ghost, Ghosts), (settings.centre, Centres), (settings.delays, Spokes)

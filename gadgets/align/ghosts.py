@@ -12,6 +12,8 @@ from pecos_stream.recon.corrections.epi import delayed
 from pecos_stream.recon.corrections.ghost import Direction, Ghost, find_ghost
 from pecos_stream.recon.model.kspace import KSpace, Samples
 
+from ..locate.readout_axis import NAVIGATED
+
 _FEWEST = 4  # lines each way, and changes of direction along ky
 _FAINTEST = 0.005  # of the object's amplitude: a weaker ghost is left alone
 _CERTAIN = 8.0  # standard errors; measured anatomy without a ghost reached 5
@@ -29,6 +31,8 @@ class Ghosts:
 
     def __call__(self, frame: Frame) -> Frame:
         """The frame without its ghost."""
+        if frame.head.flags & NAVIGATED:  # navigators do not depend on what the object looks like
+            return frame
         key = frame.head.encoding_space, frame.head.contrast, frame.head.slice
         ghost = self._known.get(key) or self._known.get(key[:2])
         looks = self._frames[key] % _EVERY == 0

@@ -13,6 +13,8 @@ from pecos_stream.mrd.readout import Readout, ReadoutHead, calibration_only
 from pecos_stream.recon.arrays import Real
 from pecos_stream.recon.corrections.epi import trapezoid
 
+NAVIGATED = 1 << 80  # past the format's flags: navigators have measured this line's ghost
+
 
 @dataclass(slots=True)
 class Delayed(Readout):

@@ -45,7 +45,9 @@ def square(kind, fov_mm=240, **more):
 
 
 @pytest.mark.parametrize("fov_mm", [20, 256, 500])
-@pytest.mark.parametrize("unit", ["normalised", "edge_at_one", "radians", "cycles_per_fov", "cycles_per_m", "radians_per_m"])
+@pytest.mark.parametrize(
+    "unit", ["normalised", "edge_at_one", "radians", "cycles_per_fov", "cycles_per_m", "radians_per_m"]
+)
 @pytest.mark.parametrize("path", PATHS)
 def test_the_unit_is_found_and_reported(path, unit, fov_mm):
     kind, k = PATHS[path]
