@@ -2,28 +2,37 @@
 
 They are LLVM's generic vectors: one register with AVX-512, two with AVX2, four with SSE or NEON. Inside a `kernel`
 they take `+`, `-` and `*`, with one another or with a number. Nothing here checks bounds.
+
+A loop that keeps many values alive runs out of registers without AVX-512. It can work on `REGISTER` lanes instead,
+which it gets from `load_register` and `spread_register`.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..arrays import Array
 from .compiler import inline as inline
 from .compiler import kernel as kernel
 
+# The processor compiled for. Never ask the host: numba files its cache by these.
+_, _PROCESSOR, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+_AVX512 = "+avx512f" in _FEATURES.split(",")
+
 WIDTH = 16
+REGISTER = WIDTH if _AVX512 else WIDTH // 2
 Lanes = Any
 
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering: sums come out the same on every run
 
 
@@ -48,23 +57,33 @@ def _on_cache_line(spare: Array) -> Array:
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, count: int) -> None:
+        super().__init__(name=f"Lanes{count}")
+        self.count = count
 
 
-_LANES = _LanesType()
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def _vector(kind: _LanesType) -> Any:
+    return ir.VectorType(ir.FloatType(), kind.count)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+_LANES, _REGISTER = _LanesType(WIDTH), _LanesType(REGISTER)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind)))
+
+
+def _shuffled(builder: Any, value: Any, source: Callable[[int], int]) -> Any:
+    count = value.type.count
+    return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), count)([*map(source, range(count))]))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: _LanesType) -> Any:
+    if kind == lanes:
         return value
-    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INDICES(None))
+    number = context.cast(builder, value, kind, types.float32)
+    return _shuffled(builder, builder.insert_element(_vector(lanes)(None), number, ir.IntType(32)(0)), lambda lane: 0)
 
 
 def _call(builder: Any, name: str, *values: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [value.type for value in values])
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
@@ -74,12 +93,18 @@ def address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(array.data, [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
+def _common(left: Any, right: Any) -> _LanesType | None:
+    found = {kind for kind in (left, right) if isinstance(kind, _LanesType)}
+    return found.pop() if len(found) == 1 else None
+
+
 def _define_operator(operation: Any, instruction: str) -> None:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        left, right = (_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+        pairs = zip(values, signature.args, strict=True)
+        left, right = (_spread(context, builder, value, kind, signature.return_type) for value, kind in pairs)
         return getattr(builder, instruction)(left, right, flags=_FLAGS)
 
-    type_callable(operation)(lambda context: lambda left, right: _LANES if _LANES in (left, right) else None)
+    type_callable(operation)(lambda context: lambda left, right: _common(left, right))
     for pair in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
         lower_builtin(operation, *pair)(lower)
 
@@ -94,21 +119,27 @@ def primitive(define: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(define))
 
 
-@primitive
-def spread(typing: Any, number: Any) -> Any:
-    """`number` in every lane."""
-    return _LANES(number), lambda context, builder, signature, values: _spread(context, builder, values[0], number)
-
-
-@primitive
-def load(typing: Any, array: Any, at: Any) -> Any:
-    """`array.flat[at : at + WIDTH]` of a contiguous float32 array."""
-
+def _spreader(lanes: _LanesType) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = builder.bitcast(address(context, builder, signature, values), _VECTOR.as_pointer())
+        return _spread(context, builder, values[0], signature.args[0], lanes)
+
+    return primitive(lambda typing, number: (lanes(number), lower))
+
+
+def _holds_floats(array: Any) -> bool:
+    return bool(array.dtype == types.float32 and array.layout == "C")
+
+
+def _loader(lanes: _LanesType) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.bitcast(address(context, builder, signature, values), _vector(lanes).as_pointer())
         return builder.load(pointer, align=4)
 
-    return (_LANES(array, at), lower) if array.dtype == types.float32 and array.layout == "C" else None
+    return primitive(lambda typing, array, at: (lanes(array, at), lower) if _holds_floats(array) else None)
+
+
+spread, spread_register = _spreader(_LANES), _spreader(_REGISTER)  # (number): it, in every lane
+load, load_register = _loader(_LANES), _loader(_REGISTER)  # (array, at): a contiguous float32 array from `flat[at]` on
 
 
 @primitive
@@ -116,20 +147,16 @@ def store(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
     """The reverse of `load`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.bitcast(address(context, builder, signature, values), _VECTOR.as_pointer())
+        pointer = builder.bitcast(address(context, builder, signature, values), _vector(lanes).as_pointer())
         builder.store(values[2], pointer, align=4)
 
-    return (types.none(array, at, _LANES), lower) if array.dtype == types.float32 and array.layout == "C" else None
+    return (types.none(array, at, lanes), lower) if _holds_floats(array) and isinstance(lanes, _LanesType) else None
 
 
 @primitive
 def swapped(typing: Any, lanes: Any) -> Any:
     """Each pair of lanes exchanged: the real and imaginary parts of eight complex values."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.shuffle_vector(values[0], values[0], _INDICES([lane ^ 1 for lane in range(WIDTH)]))
-
-    return _LANES(_LANES), lower
+    return lanes(lanes), lambda context, builder, signature, values: _shuffled(builder, values[0], lambda j: j ^ 1)
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -141,9 +168,9 @@ def at_least(typing: Any, lanes: Any, floor: Any) -> Any:
     """Each lane, or `floor` where that is larger. A NaN in `lanes` stays."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _larger(builder, values[0], _spread(context, builder, values[1], floor))
+        return _larger(builder, values[0], _spread(context, builder, values[1], floor, lanes))
 
-    return _LANES(_LANES, floor), lower
+    return lanes(lanes, floor), lower
 
 
 @primitive
@@ -151,54 +178,47 @@ def at_most(typing: Any, lanes: Any, ceiling: Any) -> Any:
     """Each lane, or `ceiling` where that is smaller. A NaN in `lanes` stays."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        top = _spread(context, builder, values[1], ceiling)
+        top = _spread(context, builder, values[1], ceiling, lanes)
         return builder.select(builder.fcmp_ordered("<", top, values[0]), top, values[0])
 
-    return _LANES(_LANES, ceiling), lower
+    return lanes(lanes, ceiling), lower
 
 
 def _reduction(join: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (value,) = values
-        for distance in 8, 4, 2, 1:
-            partner = builder.shuffle_vector(value, value, _INDICES([lane ^ distance for lane in range(WIDTH)]))
-            value = join(builder, value, partner)
+        for distance in (8, 4, 2, 1)[value.type.count < WIDTH :]:
+            value = join(builder, value, _shuffled(builder, value, partial(operator.xor, distance)))
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return primitive(lambda typing, lanes: (types.float32(_LANES), lower))
+    return primitive(lambda typing, lanes: (types.float32(lanes), lower))
 
 
 total = _reduction(lambda builder, left, right: builder.fadd(left, right))
 largest = _reduction(_larger)
 
 
-def _target(context: Any) -> tuple[str, bool]:
-    """The processor compiled for, and whether it has AVX-512. Never ask the host: numba files its cache by these."""
-    _, name, features = context.codegen().magic_tuple()
-    return name, "+avx512f" in features.split(",")
-
-
 def _estimate(builder: Any, x: Any) -> Any:
     return _call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x, x, ir.IntType(16)(-1))
 
 
-def _root(by_newton: Callable[[str], bool]) -> Callable[..., Any]:
+def _root(by_newton: bool) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (x,), (name, avx512) = values, _target(context)
-        if not (avx512 and by_newton(name)):
-            return _call(builder, "llvm.sqrt.v16f32", x)
+        (x,) = values
+        if not (_AVX512 and by_newton):  # AVX2's estimate is too coarse: its bias would add up over the samples
+            return _call(builder, f"llvm.sqrt.v{x.type.count}f32", x)
         inverse = _estimate(builder, x)
         guess = builder.fmul(x, inverse)
         excess = _call(builder, "llvm.fma.v16f32", guess, guess, builder.fneg(x))
         return _call(builder, "llvm.fma.v16f32", excess, builder.fmul(inverse, _VECTOR([-0.5] * WIDTH)), guess)
 
-    return primitive(lambda typing, lanes: (_LANES(_LANES), lower))
+    return primitive(lambda typing, lanes: (lanes(lanes), lower))
 
 
 # Square roots of positive, normal numbers. AMD's divider keeps up with the multipliers, and Intel's does not. A loop
 # that waits for the divider can hand a share of its roots to the multipliers through `newton_sqrt`.
-sqrt = _root(lambda name: not name.startswith("znver"))
-newton_sqrt = _root(lambda name: True)
+sqrt = _root(by_newton=not _PROCESSOR.startswith("znver"))
+newton_sqrt = _root(by_newton=True)
 
 
 @primitive
@@ -207,7 +227,7 @@ def rsqrt(typing: Any, lanes: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x,) = values
-        if not _target(context)[1]:
+        if not _AVX512:
             return builder.fdiv(_VECTOR([1.0] * WIDTH), _call(builder, "llvm.sqrt.v16f32", x))
         guess = _estimate(builder, x)
         square = builder.fmul(builder.fmul(x, guess), guess, flags=_FLAGS)
