@@ -1,19 +1,26 @@
 """Fuzz the parsers that read what a peer sends. Each may return, or raise `PecosError`; anything else is a finding.
 
     pip install atheris
-    python benchmarks/fuzz.py [codec header chain parameters] [--seconds 60]
+    python benchmarks/fuzz.py [codec v2_items v2_schema header chain parameters] [--seconds 60]
 
 An input that fails is saved in the current folder. Run it again with `--again FILE`.
 """
 
 import argparse
+import copy
+import json
 import math
 import re
+import struct
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import atheris
 import numpy as np
@@ -23,14 +30,21 @@ with atheris.instrument_imports(include=["pecos_stream", "pecos_gadgets", "tomll
     from pecos_stream.chain import Catalog
     from pecos_stream.errors import PecosError
     from pecos_stream.limits import Limits
-    from pecos_stream.mrd import wire
+    from pecos_stream.mrd import v2, wire
     from pecos_stream.mrd.header.reader import parse_header
     from pecos_stream.mrd.image import Image, ImageHead
     from pecos_stream.mrd.readout import Readout, ReadoutHead
+    from pecos_stream.mrd.v2.writing import sized
     from pecos_stream.serve.session.answers import check_header
     from pecos_stream.serve.session.request import Request, json_parameters
 
 CATALOG = Catalog()
+READOUT = Readout(ReadoutHead(), np.ones((2, 3), "c8"), np.ones((3, 2), "f4"))
+IMAGE = Image(ImageHead(), np.full((1, 1, 2, 2), 300, "u2"), {"A": ["1", "2"]})
+XML = sim.simulate(sim.shepp_logan(), sim.cartesian(16, 2), matrix=16).scan.xml
+V2 = [v2.dialect(release, XML) for release in v2.RELEASES]
+SCHEMA = (files(v2) / "schemas/2.2.0.json").read_bytes()
+ODD = [None, 0, -1, 3, 1e999, "", "string", "bool", "int64", "float64", "date", "time", "Mrd.Header", [], {}, [None]]
 WORDS = ["nan", "inf", "-1", "1e400", "1e-320", "99999999999999999999", "none", "[[gadget]]", "<![CDATA[", "&#0;"]
 
 
@@ -49,6 +63,60 @@ def codec(data: bytes) -> None:
 
     cut = sum(data) % (len(data) + 1)
     assert outcome([data]) == outcome([data[:cut], data[cut:]])
+
+
+def v2_items(data: bytes) -> None:
+    """What follows a real schema. Whole and split in two, it gives as many messages and ends alike."""
+    start = V2[sum(data[:1]) % len(V2)].codec.start
+    cut = sum(data) % (len(data) + 1)
+    assert _v2_outcome([start + data[1:]]) == _v2_outcome([start + data[1 : cut + 1], data[cut + 1 :]])
+
+
+def v2_schema(data: bytes) -> None:
+    """A schema with a few values replaced, which mutating its bytes would seldom give, or else any bytes as one."""
+    if data[:1] != b"{":
+        schema = json.loads(SCHEMA)
+        places = list(_places(schema))
+        for at in range(0, min(len(data), 20) - 3, 4):
+            (holder, key), other = (places[n % len(places)] for n in struct.unpack_from("<HH", data, at))
+            holder[key] = ODD[data[at + 2] % len(ODD)] if data[at + 3] & 128 else copy.deepcopy(other[0][other[1]])
+        data = json.dumps(schema).encode()
+    _v2_outcome([V2[0].codec.start[:9] + sized(data) + v2_body(V2[2])])
+
+
+def _places(node: object) -> Iterator[tuple[Any, Any]]:
+    for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
+        if key not in ("symbol", "value"):
+            yield node, key
+            yield from _places(node[key])
+
+
+def _v2_outcome(chunks: list[bytes]) -> tuple[int, bool]:
+    """Whatever is accepted can also be answered, and handed on as v1."""
+    rest, count = filter(None, chunks), 0
+    decoder = v2.Decoder(lambda: next(rest, b""), Limits())
+    try:
+        for message in decoder:
+            count += 1
+            if isinstance(message, Readout):
+                wire.encode_readout(message)
+            elif isinstance(message, wire.Control) and message.id == wire.Id.HEADER:
+                header(message.body)
+    except PecosError:
+        return count, False
+    finally:
+        if decoder.dialect:
+            assert decoder.dialect.opening()
+            assert decoder.dialect.opening("ERR")
+            with suppress(PecosError):
+                decoder.dialect.image(IMAGE)
+    return count, True
+
+
+@cache
+def v2_body(dialect: v2.Dialect) -> bytes:
+    header_bytes = dialect.opening()[len(dialect.codec.start) :]
+    return header_bytes + dialect.readout(READOUT) + dialect.image(IMAGE) + v2.END
 
 
 def header(data: bytes) -> None:
@@ -74,7 +142,7 @@ def parameters(data: bytes) -> None:
         request.chain(CATALOG, "default", lambda note: None)
 
 
-TARGETS = {target.__name__: target for target in (codec, header, chain, parameters)}
+TARGETS = {target.__name__: target for target in (codec, v2_items, v2_schema, header, chain, parameters)}
 
 
 def seeds(target: str) -> list[bytes]:
@@ -83,10 +151,15 @@ def seeds(target: str) -> list[bytes]:
             wire.encode_config_name("art") + wire.encode_header("<a/>".encode("utf-16")) + wire.CLOSE,
             wire.encode_config_text("a") + wire.encode_text("b") + wire.encode_error("c"),
             wire.encode_query("a", 1) + wire.encode_response("b", 1),
-            wire.encode_readout(Readout(ReadoutHead(), np.ones((2, 3), "c8"), np.ones((3, 2), "f4"))),
-            wire.encode_image(Image(ImageHead(), np.ones((1, 1, 2, 2), "f4"), {"A": ["1", "2"]})),
+            wire.encode_readout(READOUT),
+            wire.encode_image(IMAGE),
             b"\x02\x04" + bytes(40) + b"\x06\x04\x05\0\1\0\1\0\1" + bytes(11),  # a waveform and an array
         ]
+    if target == "v2_items":
+        return [bytes([index]) + v2_body(dialect) for index, dialect in enumerate(V2)]
+    if target == "v2_schema":
+        rng = np.random.default_rng(0)
+        return [SCHEMA, *(rng.bytes(4) for _ in range(50))]
     if target == "header":
         scans = sim.cartesian(16, 2, lines="skipped:2", calibration=4), sim.epi(5e-3, 2), sim.radial(16, 2)
         texts = [sim.simulate(sim.shepp_logan(), scan, matrix=16).scan.xml for scan in scans]

@@ -30,6 +30,7 @@ from .setup import Setup
 Reporter = Callable[[Notice | Advance], None]
 
 _CONNECT_S = 10.0
+_STOP_S = 0.5  # a step that is still in a kernel, or compiling one, ends by itself and must not hold up Ctrl-C
 # An image is bounded by the server's limits on its matrix, and may be larger than any message that a server takes.
 _REPLY_LIMITS = Limits(message_bytes=16 << 30)
 
@@ -80,8 +81,8 @@ def run_scan(
         hang_up(link)
         if session and worker:
             session.abort("The caller stopped.")
-            worker.join()
-        sender.join(0.5)  # long enough to leave a file; a live source may block for ever
+            worker.join(_STOP_S)
+        sender.join(_STOP_S)  # long enough to leave a file; a live source may block for ever
         link.close()
     if sender.error:
         raise sender.error

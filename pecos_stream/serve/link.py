@@ -41,40 +41,49 @@ class ByteQueue:
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._chunks: deque[bytes] = deque()
-        self._held = 0
-        self._ended = self._broken = False
+        self._put = self._got = 0  # in bytes. Each side writes its own, so a `put` for each readout needs no lock
+        self._ended = self._broken = self._starved = False
         self._changed = Condition()
 
     def put(self, chunk: bytes) -> bool:
         """Add a chunk. False if nobody will read it."""
-        with self._changed:
-            while self._held >= self._capacity and not self._ended:
-                self._changed.wait()
-            if chunk and not self._ended:
-                self._chunks.append(chunk)
-                self._held += len(chunk)
-                self._changed.notify_all()
-            return not self._ended
+        if self._put - self._got >= self._capacity:
+            self.has_room(None)
+        if self._ended:
+            return False
+        if chunk:
+            self._put += len(chunk)
+            self._chunks.append(chunk)
+            if self._starved:
+                with self._changed:
+                    self._starved = False
+                    self._changed.notify_all()
+        return True
 
-    def has_room(self, timeout_s: float) -> bool:
+    def has_room(self, timeout_s: float | None) -> bool:
         """Wait until `put` would not."""
         with self._changed:
-            return self._changed.wait_for(lambda: self._held < self._capacity or self._ended, timeout_s)
+            return self._changed.wait_for(lambda: self._put - self._got < self._capacity or self._ended, timeout_s)
 
     def get(self, size: int, timeout_s: float | None = None) -> bytes:
         """All that waits, up to about `size` bytes, so that a busy reader gets batches. Empty at the end."""
         with self._changed:
-            if not self._chunks and not self._changed.wait_for(lambda: self._chunks or self._ended, timeout_s):
+            if not self._changed.wait_for(self._is_ready, timeout_s):
                 raise TimeoutError
             if self._broken:
                 raise ConnectionResetError
-            taken = []
-            while self._chunks and size > 0:
+            taken, left = [], size
+            while self._chunks and left > 0:
                 taken.append(chunk := self._chunks.popleft())
-                size -= len(chunk)
-                self._held -= len(chunk)
+                left -= len(chunk)
+            self._got += size - left
             self._changed.notify_all()
         return b"".join(taken)
+
+    def _is_ready(self) -> bool:
+        self._starved = True  # before looking: a chunk is then either seen here, or its writer sees this
+        self._starved = not (self._chunks or self._ended)
+        return not self._starved
 
     def end(self) -> None:
         """Nothing more will be put. What is held can still be read."""

@@ -30,8 +30,11 @@ from peers import (
 )
 
 from pecos_stream.cli import main
+from pecos_stream.errors import PecosError
+from pecos_stream.limits import Limits
 from pecos_stream.mrd import write_scan
 from pecos_stream.serve import Server, run_scan
+from pecos_stream.serve.daemon import changed_limits
 
 HEADER, DATA = sized(3, xml()), b"".join(acquisitions())
 
@@ -181,3 +184,30 @@ def test_a_busy_port_is_named(capsys):
     with Server() as server, pytest.raises(SystemExit, match="1"):
         main(["serve", "--port", str(server.port)])
     assert "Cannot listen" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals and poll")
+@pytest.mark.parametrize("event", ["ctrl-c", "reader leaves"])
+def test_a_pipe_stops_its_work_at_once(event):
+    held = (
+        "import sys, pecos_stream.serve.session as s\n"
+        "def run(self, chain, readouts, context):\n"
+        "    print('working', file=sys.stderr, flush=True)\n"
+        f"    print('cancelled' * context.cancelled.wait({WAIT_S / 2}), file=sys.stderr, flush=True)\n"
+        "s.Session._run = run"
+    )
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command("--pipe", "--chain", "fft", before=held), **pipes) as server:
+        server.stdin.write(HEADER + DATA + CLOSE)
+        server.stdin.close()
+        assert b"working\n" in iter(server.stderr.readline, b"")
+        server.send_signal(signal.SIGINT) if event == "ctrl-c" else server.stdout.close()
+        assert b"cancelled" in server.stderr.read()
+        assert server.wait(WAIT_S) == 1
+
+
+def test_a_limit_may_be_written_as_the_manual_prints_it():
+    assert changed_limits(["voxels=134,217,727", "text_bytes=1,024 KiB"]) == Limits(voxels=2**27 - 1, text_bytes=2**20)
+    for change in ("idle_s=1,5", "idle_s=0,500", "voxels=1,0000"):  # a decimal comma is not taken for a separator
+        with pytest.raises(PecosError, match="positive number"):
+            changed_limits([change])

@@ -2,22 +2,43 @@
 
 import io
 import logging
+import os
 import socket
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import mrd_python as theirs
 import numpy as np
 import pytest
 from mrd_python import each_release
-from peers import PATIENT, SIZE, WAIT_S, Peer, Probe, command, exchange, readouts, scan, serving, stream
+from peers import (
+    CLOSE,
+    PATIENT,
+    SIZE,
+    WAIT_S,
+    Peer,
+    Probe,
+    acquisitions,
+    command,
+    exchange,
+    readouts,
+    scan,
+    serving,
+    sized,
+    stream,
+    xml,
+)
 
+from pecos_stream.errors import PecosError
 from pecos_stream.limits import Limits
-from pecos_stream.mrd import Image, open_scan, parse_header, v2
+from pecos_stream.mrd import Image, Scan, open_scan, parse_header, v2
+from pecos_stream.mrd.adapting import Adapted
 from pecos_stream.mrd.files import encode_scan
 from pecos_stream.mrd.wire import CutOff
 from pecos_stream.serve.spool import Spool
 
+MARGE = Path(os.environ.get("PECOS_TEST_DATA", "absent"), "marge_tyger_v2.mrd")
 STREAM = b"".join(encode_scan(scan(2), "2.2.0"))
 
 
@@ -121,3 +142,34 @@ def test_a_pipe_answers_v2_and_fails_with_its_exit_code():
     assert (good.returncode, error, len(images), ended) == (0, None, 2, True)
     bad = subprocess.run(command("--pipe", "--limit", "matrix=8"), input=STREAM, capture_output=True, timeout=WAIT_S)
     assert (bad.returncode, b"matrix = 8" in bad.stderr) == (1, True)
+
+
+@pytest.mark.skipif(not MARGE.exists(), reason="PECOS_TEST_DATA names no folder with MaRGE's stream")
+@each_release
+def test_the_stream_of_marge_comes_back_as_one_volume_and_nothing_else(release):
+    mrd, sent = theirs.load(release), MARGE.read_bytes()
+    if not sent.startswith(theirs.write(mrd, None, [])[:-2]):
+        pytest.skip("MaRGE's stream is in the schema of 2.2.0")
+    with serving(default_chain="fft") as port:
+        header, (item,) = theirs.read(mrd, answer(port, sent))
+    assert header == theirs.read(mrd, sent)[0]
+    assert (type(item), item.value.data.shape) == (mrd.StreamItem.ImageFloat, (1, 10, 60, 60))
+
+
+def test_an_adapter_rewrites_the_scan_and_its_reply_or_refuses_it(tmp_path):
+    def doubled(given):
+        if next(iter(given.readouts)).head.step_1:
+            return None
+        if b"nobody" in given.xml:
+            raise PecosError("No sequence matches.")
+        lines = (replace(readout, data=2 * readout.data) for readout in given.readouts)
+        return Adapted(Scan(xml(), lines, notices=("A risk.",)), ("A guess.",), lambda i: replace(i, data=-i.data))
+
+    lines, lost = acquisitions(), sized(3, "<nobody/>")
+    with serving(catalog=Probe(), default_chain="rows", adapters=(doubled,), spool=Spool(tmp_path, 1 << 30)) as port:
+        assert "No sequence" in exchange(port, lost, *lines, CLOSE).error
+        (plain,) = exchange(port, sized(3, xml()), *lines[1:], CLOSE).images
+        reply = exchange(port, sized(3, "<unusable/>"), *lines, CLOSE)
+    np.testing.assert_array_equal(reply.images[0][1:], -2 * plain)
+    assert reply.texts[:2] == ["INFO A guess.", "WRN A risk."]
+    assert min(tmp_path.iterdir()).read_bytes() == b"".join([lost, *lines, CLOSE])

@@ -16,7 +16,9 @@ from ..readout import Readout, Scan
 from ..wire import READOUT_HEAD_BYTES, unpack_readout_head
 
 SLICE_BYTES = 8 << 20
-SLICE_READOUTS = 32  # beyond this, longer slices are hardly faster
+SLICE_READOUTS = 256  # beyond this, longer slices are hardly faster
+_FLOAT, _COMPLEX = np.dtype(np.float32), np.dtype(np.complex64)
+_NONE = np.empty(0, np.float32)
 _FAULTS = (OSError, RuntimeError, ValueError, KeyError, TypeError, OverflowError, MemoryError)  # of a damaged file
 
 
@@ -134,22 +136,23 @@ class _Readouts:
                 if not len(rows):
                     raise PecosError(f"{self.path} has changed since it was opened. Open it again.")
                 packed = _conform(rows["head"], HEAD).tobytes()
-                for at, row in enumerate(rows):
-                    yield self._readout(packed, at * READOUT_HEAD_BYTES, row, start + at)
-                start, largest = start + len(rows), max(1, *(data.nbytes for data in rows["data"]))
+                samples = list(rows["data"])
+                trajectories = list(rows["traj"]) if "traj" in rows.dtype.names else [_NONE] * len(rows)
+                for at, (data, k) in enumerate(zip(samples, trajectories, strict=True)):
+                    yield self._readout(packed, at * READOUT_HEAD_BYTES, data, k, start + at)
+                start, largest = start + len(rows), max(1, *(data.nbytes for data in samples))
                 length = max(1, min(2 * length, SLICE_READOUTS, SLICE_BYTES // largest))
 
-    def _readout(self, packed: bytes, offset: int, row: Any, number: int) -> Readout:
+    def _readout(self, packed: bytes, offset: int, data: NDArray[Any], k: NDArray[Any], number: int) -> Readout:
         head, coils, samples, columns = unpack_readout_head(packed, offset)
-        data = _floats(row["data"])
-        k = _floats(row["traj"]) if columns and "traj" in row.dtype.names else data[:0]
+        data, k = _floats(data), _floats(k) if columns else _NONE
         if data.size != 2 * coils * samples or k.size not in (0, samples * columns):
             raise PecosError(
                 f"Readout {number} of {self.path} claims {coils} coils of {samples} samples with {columns} trajectory "
                 f"columns, but holds {data.size // 2} samples and {k.size} coordinates. Export the scan again."
             )
         trajectory = k.reshape(samples, columns) if k.size else None
-        return Readout(head, data.view(np.complex64).reshape(coils, samples), trajectory)
+        return Readout(head, np.ndarray((coils, samples), _COMPLEX, data), trajectory)
 
 
 def _conform(records: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -164,6 +167,8 @@ def _conform(records: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
 
 def _floats(stored: NDArray[Any]) -> NDArray[np.float32]:
     """Interleaved single-precision numbers, from any precision and from complex or (real, imag) pairs."""
+    if stored.dtype == _FLOAT and stored.ndim == 1:
+        return stored
     if stored.dtype.names:
         stored = np.stack([stored[name] for name in stored.dtype.names], axis=-1)
     elif stored.dtype.kind == "c":

@@ -2,12 +2,16 @@
 
 import math
 import re
+from contextlib import suppress
 from datetime import date, time, timedelta
 from html import escape
 from typing import Any
 
 import numpy as np
 
+from ...errors import PecosError
+from ..header.reader import parse_header
+from ..header.writer import write_header
 from ..markup import FORBIDDEN, Node, plain, read_xml
 from .schema import Maybe, Number, Record, Series, Text, Type
 
@@ -40,8 +44,19 @@ def to_xml(kind: Type, header: Any) -> bytes:
 
 def from_xml(kind: Type, xml: bytes) -> Any:
     """The value of a v1 header in this schema. What it lacks, or has in no readable form, is absent or zero."""
-    document = read_xml(xml, [])
-    return _value(kind, document.children[:1])
+
+    def literal(text: bytes) -> Any:
+        return _value(kind, read_xml(text, []).children[:1])
+
+    def meant(text: bytes) -> Any:
+        return literal(write_header(parse_header(text)))
+
+    value = literal(xml)
+    # Our reader makes sense of headers that are off the schema. Where v2 would lose that, it gets the sense instead.
+    with suppress(PecosError):
+        if meant(to_xml(kind, value)) != (sense := meant(xml)):
+            return sense
+    return value
 
 
 def _elements(name: str, kind: Type, value: Any) -> str:

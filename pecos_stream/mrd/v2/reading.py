@@ -18,6 +18,7 @@ from .schema import MAX_AXES, Array, Choice, Maybe, Number, Record, Series, Text
 
 MAX_VALUES = 200_000  # in one message, outside its arrays of numbers. As objects they take a hundred times their bytes
 LONGEST_VARINT = 10
+_VECTOR = struct.Struct("<3f")
 
 
 class Source:
@@ -62,6 +63,9 @@ class Source:
 
     def unsigned(self) -> int:
         """The next varint."""
+        if (at := self._at) < len(self._buffer) and (byte := self._buffer[at]) < 128:  # most are one byte long
+            self._at = at + 1
+            return byte
         value = 0
         for shift in range(0, 7 * LONGEST_VARINT, 7):
             if self._at == len(self._buffer):
@@ -72,6 +76,12 @@ class Source:
                 return value | byte << shift
             value |= (byte & 127) << shift
         raise self.damaged("has an integer of more than 64 bits")
+
+    def zeros(self, count: int) -> bool:
+        """Pass over `count` bytes if they are there and all zero."""
+        if found := self._buffer.count(0, self._at, self._at + count) == count:
+            self._at += count
+        return found
 
     def varints(self, count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
         """The next varints, a block at a time."""
@@ -124,6 +134,8 @@ def reader(kind: Type) -> Reader:
             return lambda source: inner(source) if source.unsigned() else None
         case Choice():
             return _choice(kind)
+        case Series(Number("float32"), 3):  # five in each acquisition
+            return lambda source: _VECTOR.unpack(source.take(_VECTOR.size))
         case Series():
             several, length = _several(kind.items), kind.length
             return lambda source: several(source, length or source.unsigned())
@@ -165,11 +177,14 @@ def _choice(kind: Choice) -> Reader:
 def _several(items: Type) -> Callable[[Source, int], Any]:
     one, weight = reader(items), _weight(items)
     floats = isinstance(items, Number) and items.name == "float32"
+    integers = isinstance(items, Number) and is_varint(items)
 
     def read(source: Source, count: int) -> Any:
         if not count:
             return ()
         source.count(count * weight)
+        if integers and source.zeros(count):  # as the user's fields mostly are
+            return [0] * count
         return struct.unpack(f"<{count}f", source.take(4 * count)) if floats else [one(source) for _ in range(count)]
 
     return read
@@ -177,17 +192,17 @@ def _several(items: Type) -> Callable[[Source, int], Any]:
 
 def _array(kind: Array) -> Reader:
     items, several = kind.items, _several(kind.items)
+    dtype, varying = (items.dtype, is_varint(items)) if isinstance(items, Number) else (None, False)
 
     def read(source: Source) -> Any:
         if (axes := kind.axes or source.unsigned()) > MAX_AXES:
             raise source.damaged(f"has an array of {axes} axes")
         shape = kind.shape or [source.unsigned() for _ in range(axes)]
         count = math.prod(shape)
-        if not isinstance(items, Number):
+        if dtype is None:
             return several(source, count)
-        dtype = items.dtype
         source.claim((count or math.prod(filter(None, shape))) * dtype.itemsize)  # an empty array has sizes too
-        if is_varint(items):
+        if varying:
             return source.varints(count, dtype).reshape(shape)
         return np.ndarray(shape, dtype, source.take(count * dtype.itemsize))
 

@@ -1,6 +1,7 @@
 """The fixed headers of readouts and images, and an image's attribute XML. Streams and HDF5 files share them."""
 
 import struct
+from functools import lru_cache
 from html import escape
 from typing import Any
 
@@ -15,6 +16,8 @@ Buffer = bytes | bytearray | memoryview
 
 # The 128 pad bytes are the channel mask, which no reader uses.
 _READOUT = struct.Struct("<HQ3I3I3H128x5Hf15f17H8i8f")
+# For reading. The geometry and the user's fields seldom change, so they stay bytes, and readouts share their tuples.
+_READOUT_IN_BLOCKS = struct.Struct("<2xQ6IH2xH128x5Hf60s9H80s")
 _IMAGE = struct.Struct("<HHQI3H3fH15f6HI3I3H8i8fI")
 READOUT_HEAD_BYTES = _READOUT.size
 IMAGE_HEAD_BYTES = _IMAGE.size
@@ -28,14 +31,30 @@ _PIXEL_CODES = {dtype: code for code, dtype in PIXEL_TYPES.items()}
 
 def unpack_readout_head(buffer: Buffer, at: int = 0) -> tuple[ReadoutHead, int, int, int]:
     """The header at offset `at`, and its numbers of coils, samples and trajectory columns."""
-    v = _READOUT.unpack_from(buffer, at)
+    (
+        flags, uid, number, stamp, ecg, pulse, breath, samples, coils, pre, post, center, space, columns, dwell_us,
+        geometry, step_1, step_2, average, slice_, contrast, phase, repetition, set_, segment, user,
+    ) = _READOUT_IN_BLOCKS.unpack_from(buffer, at)  # fmt: skip
+    position, read_dir, phase_dir, slice_dir, table = _geometry(geometry)
+    counters, integers, floats = _user(user)
     # Positional, because this runs once a readout and keywords would double its cost.
     head = ReadoutHead(
-        v[1], v[2], v[3], v[4], v[5:8], v[11], v[12], v[13], v[14], v[16],
-        v[17:20], v[20:23], v[23:26], v[26:29], v[29:32],
-        v[32], v[33], v[34], v[35], v[36], v[37], v[38], v[39], v[40], v[41:49], v[49:57], v[57:65],
+        flags, uid, number, stamp, (ecg, pulse, breath), pre, post, center, space, dwell_us,
+        position, read_dir, phase_dir, slice_dir, table,
+        step_1, step_2, average, slice_, contrast, phase, repetition, set_, segment, counters, integers, floats,
     )  # fmt: skip
-    return head, v[10], v[8], v[15]
+    return head, coils, samples, columns
+
+
+@lru_cache(maxsize=256)  # a scan has one for each slice
+def _geometry(block: bytes) -> tuple[Any, ...]:
+    return tuple(struct.iter_unpack("<3f", block))
+
+
+@lru_cache(maxsize=256)
+def _user(block: bytes) -> tuple[Any, ...]:
+    values = struct.unpack("<8H8i8f", block)
+    return values[:8], values[8:16], values[16:]
 
 
 def pack_readout_head(readout: Readout) -> bytes:
