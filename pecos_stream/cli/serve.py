@@ -38,10 +38,14 @@ def serve(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Reconstruct frames on this Dask scheduler's workers.")
     ] = None,
+    sequences: Annotated[
+        Path | None, Option(metavar="DIR", help="Pulseq files, of which a scan's header names the one it played.")
+    ] = None,
 ) -> None:
     """Reconstruct the scans that scanners and other MRD clients send."""
     from ..chain import Catalog
     from ..chain.executors import cluster_executor, local_executor
+    from ..mrd.adapting import Adapter
     from ..serve.daemon import changed_limits, run_pipe, run_server
     from ..serve.setup import Setup
     from ..serve.spool import Spool
@@ -53,10 +57,14 @@ def serve(
     limits = changed_limits(limit or ())
     catalog = Catalog(chains or (), parse_settings(settings))
     catalog.named(chain)
+    adapters: tuple[Adapter, ...] = ()
+    if sequences:
+        from ..sources.pulseq import SequenceFolder
+
+        adapters = (SequenceFolder(sequences),)
     with closing(cluster_executor(scheduler) if scheduler else local_executor()) as executor:
-        setup = Setup(
-            catalog, limits, executor, Spool(spool, limits.spool_bytes) if spool else None, default_chain=chain
-        )
+        kept = Spool(spool, limits.spool_bytes) if spool else None
+        setup = Setup(catalog, limits, executor, kept, default_chain=chain, adapters=adapters)
         if not pipe:
             run_server(setup, host, port, allow=allow or (), zmq=zmq, publish=publish, keys=keys, announce=typer.echo)
         elif run_pipe(setup):
