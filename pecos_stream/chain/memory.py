@@ -11,11 +11,13 @@ second queue, which otherwise stays empty.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
+from math import prod
 from threading import Condition
 from typing import Any
 
 from ..errors import PecosError
 from ..limits import GIB, MIB, Limits
+from ..mrd.header import Header
 from ..recon.model.footprint import least_bytes, peak_bytes
 from .items import Frame
 
@@ -122,8 +124,11 @@ class ScanMemory:
         if grown and total + sum(_admitted.held.values()) > budget:
             _admitted.release(_admitted.claim(0, self._free, self._waiting))
 
-    def admit(self, items: Iterator[Any]) -> Iterator[Any]:
+    def admit(self, items: Iterator[Any], header: Header) -> Iterator[Any]:
         """Pass each frame on when its turn comes. Refuse one that can never fit, or that has next to no data."""
+        # Where the header alone tells, the operator need not sit through the scan to hear of it.
+        smallest = min((encoding.recon.matrix for encoding in header.encodings), key=prod)
+        self._refuse_over(least_bytes(prod(smallest), 0), f"The header's matrix of {_by(smallest)} needs at least")
         empty: PecosError | None = None
         for item in items:
             if not isinstance(item, Frame):
@@ -132,7 +137,8 @@ class ScanMemory:
                 empty = empty or error
             else:
                 # Later gadgets may compress the coils, so only what no chain could fit is refused here.
-                self._refuse_over(least_bytes(item.kspace, item.grid), item)
+                least = least_bytes(item.grid.size, item.kspace.count * item.kspace.coils)
+                self._refuse_over(least, f"{_named(item)} needs at least")
                 size = min(_peak(item), self._limits.memory_bytes)
                 self._ticket = ticket = _admitted.claim(size, self._free, self._waiting)
                 try:
@@ -150,7 +156,7 @@ class ScanMemory:
         sizes = [peak_bytes(item)] if peak_bytes else [_peak(frame) for frame in frames]
         if not sizes:
             return Reservation()
-        self._refuse_over(max(sizes), frames[0] if frames else None)
+        self._refuse_over(max(sizes), f"{_named(frames[0]) if frames else 'One step'} needs about")
         size = min(sum(sizes), budget)
         turn = _working.claim(size, lambda: budget, self._waiting)
         return Reservation(_admitted.carry(size if frames else 0), turn)
@@ -170,13 +176,11 @@ class ScanMemory:
     def _waiting(self) -> None:
         self._progress("waiting for memory", 0.0)
 
-    def _refuse_over(self, size: int, frame: Frame | None) -> None:
-        if size > self._limits.memory_bytes:
-            what = f"A frame of {_pixels(frame)} pixels and {frame.kspace.coils} channel(s)" if frame else "One step"
+    def _refuse_over(self, size: int, what_needs: str) -> None:
+        if size > (budget := self._limits.memory_bytes):
             raise PecosError(
-                f"{what} needs about {_size(max(size, _peak(frame) if frame else 0))}, over the limit memory_bytes = "
-                f"{_size(self._limits.memory_bytes)}. Ask for a smaller matrix, keep fewer channels with "
-                "compress.coils, or give the server more memory."
+                f"{what_needs} {_size(size)}, over the limit memory_bytes = {_size(budget)}. Ask for a smaller matrix, "
+                "keep fewer channels with compress.coils, or run it with more memory."
             )
 
     def _too_empty(self, frame: Frame) -> PecosError | None:
@@ -184,7 +188,7 @@ class ScanMemory:
         if pixels < _CHEAP_PIXELS or pixels <= limit * samples:
             return None
         return PecosError(
-            f"A frame has almost no data for its matrix: {samples} samples for {_pixels(frame)} pixels, over the limit "
+            f"{_named(frame)} has almost no data for its matrix: {samples} samples, which is past the limit "
             f"pixels_per_sample = {limit}. Check the header's reconSpace, and that the whole scan was sent."
         )
 
@@ -201,9 +205,14 @@ def _frames_in(item: object, depth: int = _DEEPEST) -> Iterator[Frame]:
             yield from _frames_in(part, depth - 1)
 
 
-def _pixels(frame: Frame) -> str:
-    return " x ".join(map(str, frame.grid.shape[::-1]))
+def _by(sizes: tuple[int, ...]) -> str:
+    return " x ".join(map(str, sizes))
+
+
+def _named(frame: Frame) -> str:
+    coils = frame.kspace.coils
+    return f"A frame of {_by(frame.grid.shape[::-1])} pixels" + (f" and {coils} channels" if coils > 1 else "")
 
 
 def _size(size_bytes: int) -> str:
-    return f"{size_bytes / GIB:.1f} GiB" if size_bytes >= GIB else f"{size_bytes / MIB:.3g} MiB"
+    return f"{size_bytes / GIB:.1f} GiB" if size_bytes >= GIB else f"{size_bytes / MIB:.0f} MiB"

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from itertools import count
 from queue import Empty, SimpleQueue
@@ -48,7 +49,7 @@ class OrderedMap(Generic[Item, Result]):
         self._fraction = 0.0  # of the oldest item
         self._closed = False
         # A daemon, since nothing can wake it while it waits for the scanner.
-        self.feeder = Thread(target=self._feed, args=(items,), name="pecos-feed", daemon=True)
+        self.feeder = Thread(target=copy_context().run, args=(self._feed, items), name="pecos-feed", daemon=True)
 
     def __iter__(self) -> Iterator[Result]:
         self.feeder.start()
@@ -71,7 +72,7 @@ class OrderedMap(Generic[Item, Result]):
     def _feed(self, items: Iterable[Item]) -> None:
         try:
             number = 0
-            with stoppable(self._check_open):  # the gadgets before this one run here
+            with stoppable(self._check):  # the gadgets before this one run here
                 for item in items:
                     self._submit(item, number)
                     number += 1  # enumerate would hold on to the item

@@ -72,7 +72,7 @@ class Chain:
                 items = _start(step, items, scoped)
                 stages.callback(_close, items)
                 if Frame in _kinds(step.gadget.gives) and Frame not in _kinds(step.gadget.takes):
-                    items = scoped.memory.admit(items)
+                    items = scoped.memory.admit(items, context.header)
                     stages.callback(_close, items)
             while True:
                 with stoppable(scoped.check):  # not around the yield, where the caller's own code runs
