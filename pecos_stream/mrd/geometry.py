@@ -72,7 +72,8 @@ def planes(image: Image) -> Iterator[Image]:
     step_mm = head.fov_mm[2] / depth
     for at in range(depth):
         x, y, z = np.add(head.position, np.multiply(head.slice_dir, (at - depth // 2) * step_mm)).tolist()
-        own = replace(head, position=(x, y, z), fov_mm=(*head.fov_mm[:2], step_mm), slice=head.slice * depth + at)
+        number = (head.slice * depth + at) % 65536  # 16 bits on the wire
+        own = replace(head, position=(x, y, z), fov_mm=(*head.fov_mm[:2], step_mm), slice=number)
         yield Image(own, np.ascontiguousarray(image.data[:, at : at + 1]), image.attributes | {PLANE: str(at)})
 
 

@@ -122,3 +122,23 @@ def test_the_air_bubble_in_a_siemens_bottle_lies_anterior(tmp_path, data):
     bubble = ~water & (np.linalg.norm(offsets, axis=1) < 88)  # the bottle's radius is 95 mm
     left, posterior, _ = offsets[bubble].mean(axis=0)
     assert (abs(left) < 10, posterior < -75) == (True, True)
+
+
+def test_the_water_level_in_a_pulseq_phantom_lies_anterior(tmp_path, data):
+    pytest.importorskip("twixtools")
+    pair = [str(data / "pulseq/gre.dat"), "--seq", str(data / "pulseq/gre.seq")]
+    with pytest.raises(SystemExit, match="0"):
+        main(["replay", *pair, "-o", str(tmp_path / "out.nii.gz"), "--chain", "fft"])
+    _, points, values = next(from_nifti(tmp_path))
+    left, posterior, _ = points[values > 0.2 * values.max()].T
+    widest = np.median(posterior[abs(left - left.mean()) > 0.49 * np.ptp(left)])  # the cylinder's axis
+    assert widest - np.quantile(posterior, 0.01) < np.quantile(posterior, 0.99) - widest - 3
+
+
+def test_the_chain_complex_writes_the_objects_phase_where_its_magnitude_is(tmp_path):
+    write_scan(tmp_path / "raw.h5", scan(*SCANS["Siemens slices"]))
+    options = ["--chain", "complex", "--set", "finish.parts=magnitude_phase"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["replay", str(tmp_path / "raw.h5"), "-o", str(tmp_path / "out.nii"), *options])
+    magnitude, phase = (nibabel.load(tmp_path / name).get_fdata() for name in ("out.nii", "out_2.nii"))
+    assert np.allclose(phase[magnitude > 0.1 * magnitude.max()], 0.4, atol=0.02)

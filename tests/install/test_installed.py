@@ -165,7 +165,12 @@ def test_the_openrecon_descriptor_agrees_with_the_package():
     descriptor = json.loads((ROOT / "docker/openrecon.json").read_text())
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert descriptor["general"]["version"] == version
-    assert f'"--port", "{descriptor["reconstruction"]["port"]}"' in (ROOT / "docker/Dockerfile").read_text()
+    stage = (ROOT / "docker/Dockerfile").read_text().replace("\\\n", " ").partition("FROM server AS openrecon")[2]
+    last = dict(line.split(maxsplit=1) for line in stage.splitlines() if line and not line.startswith("#"))
+    assert (last["USER"], last["ENTRYPOINT"]) == ("0", "[]")
+    command = " ".join(json.loads(last["CMD"]))
+    assert command.startswith("python /opt/pecos/start.py serve")
+    assert f"--port {descriptor['reconstruction']['port']} --chain openrecon" in command
     (config,) = descriptor["parameters"]
     assert (config["id"], config["default"]) == ("config", "openrecon")
 
