@@ -5,13 +5,14 @@ from dataclasses import replace
 from threading import Lock
 
 from ..mrd.header import Header
-from ..mrd.readout import NOT_IMAGE, Flag, Readout
+from ..mrd.readout import Flag, Readout
 
 SCAN_BYTES = 16 << 20  # 65,000 samples for each of 32 coils, which give their covariance to 0.4 %
 STORE_BYTES = 128 << 20
 KEPT = "This noise scan is kept for the scans that name it."
 _OBJECT_BYTES = 2048  # what a readout takes beside its samples
 _NOISE = int(Flag.NOISE)
+_ADJUSTMENT = int(Flag.NOISE | Flag.SURFACE_COIL_SCAN)  # Siemens takes both in one measurement
 
 
 class NoiseScan:
@@ -20,12 +21,12 @@ class NoiseScan:
     def __init__(self) -> None:
         self.readouts: list[Readout] = []
         self.bytes = 0
-        self.alone = True  # no readout so far was one for an image
+        self.alone = True  # all readouts so far were adjustments
 
     def add(self, readout: Readout) -> None:
         """Look at the next readout."""
         flags, size = readout.head.flags, readout.data.nbytes + _OBJECT_BYTES
-        if not flags & NOT_IMAGE:
+        if not flags & _ADJUSTMENT:
             self.alone = False
         elif flags & _NOISE and self.bytes + size <= SCAN_BYTES:
             # This one does not end the measurement that it will stand in front of.

@@ -230,3 +230,10 @@ def test_a_file_is_read_again_and_as_far_as_it_is_whole(tmp_path):
         path.write_bytes(data)
         with pytest.raises(PecosError, match=words):
             open_scan(path)
+
+
+def test_a_long_sequence_in_the_stream_is_passed_over():
+    dialect = v2.dialect("2.2.1", peers.xml())
+    blocks = bytes([1, dialect.codec.tags.index("pulseqBlocks")]) + varint(30_000) + bytes(8 * 30_000)
+    readout = dialect.readout(peers.readouts()[3])
+    assert decode(dialect.opening() + blocks + readout + v2.END)[2].head.step_1 == 3

@@ -68,10 +68,11 @@ class Decoder:
                 f"The stream holds an item {printable(tag)}, in which readouts are already gathered. "
                 "Send the acquisitions themselves."
             )
+        source.kept = index == codec.acquisition or index in codec.images.values()
         value = codec.readers[index](source)
         source.claim(0)
         if index != codec.acquisition:
-            return items.to_image(value) if index in codec.images.values() else Control(Id.ARRAY)
+            return items.to_image(value) if source.kept else Control(Id.ARRAY)
         readout = items.to_readout(value)
         if (coils := len(readout.data)) > self._limits.coils:
             raise PecosError(f"A readout has {coils} coils, over the limit coils = {self._limits.coils}.")

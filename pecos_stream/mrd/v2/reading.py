@@ -37,6 +37,7 @@ class Source:
 
     def begin(self, what: str, limit: str) -> None:
         """Start a message, under the limit of that name."""
+        self.kept = True  # False for a message that is only passed over: its series are then dropped, and not counted
         self._what, self._limit, self._start, self._values = what, limit, self.position, 0
 
     def claim(self, size: int) -> None:
@@ -181,6 +182,11 @@ def _several(items: Type) -> Callable[[Source, int], Any]:
 
     def read(source: Source, count: int) -> Any:
         if not count:
+            return ()
+        if not source.kept:
+            source.claim(count)
+            for _ in range(count):
+                one(source)
             return ()
         source.count(count * weight)
         if integers and source.zeros(count):  # as the user's fields mostly are

@@ -44,9 +44,8 @@ class Session:
         self._recording = Recording(setup.spool, number) if setup.spool else None
         self._host = peer.rpartition(":")[0] or peer
         self._outlet = Outlet(link, setup.progress_s, self.abort)
-        self._intake = Intake(
-            link, setup.limits, self._recording, lambda: self.abort("The client left."), lambda: self._outlet.probe()
-        )
+        self._answering = False  # the header has come, and with it what this peer can be sent
+        self._intake = Intake(link, setup.limits, self._recording, lambda: self.abort("The client left."), self._probe)
         self._incoming = Incoming(self._intake.messages(self._after_batch), self._outlet, setup.catalog, self._warn)
         self._seen = self._incoming.seen
         self._cancelled = Event()
@@ -139,6 +138,7 @@ class Session:
             return
         if self._setup.pipe and not self._intake.v2:
             self._outlet.send(encode_header(xml))
+        self._answering = True
         try:
             self._reconstruct(xml)
         except PecosError:
@@ -228,6 +228,10 @@ class Session:
         else:
             return False
         return True
+
+    def _probe(self) -> None:
+        if self._answering:
+            self._outlet.probe()
 
     def _warn(self, text: str) -> None:
         if self._context:
