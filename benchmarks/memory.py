@@ -45,7 +45,7 @@ def run(scan, settings):
 
     def watch():
         while not done:
-            claims.extend(memory._working.held.copy().values())
+            claims.extend(memory._admitted.held.copy().values())
             time.sleep(0.01)
 
     (watcher := Thread(target=watch)).start()

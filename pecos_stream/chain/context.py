@@ -14,8 +14,8 @@ from ..mrd.header import Header
 from ..mrd.image import Image
 from ..recon.arrays import Progress
 from .executors import Executor, local_executor
+from .executors.ordered import OrderedMap
 from .memory import ScanMemory
-from .ordered import OrderedMap
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -10,8 +10,8 @@ from ..errors import Cancelled, PecosError, blame
 from ..mrd.image import Image
 from ..mrd.readout import Readout
 from ..recon.kernels.cores import stoppable
-from .blas import one_blas_thread
 from .context import Context
+from .executors.blas import one_blas_thread
 from .gadget import Gadget, GadgetSettings
 from .items import Frame
 from .registry import find_gadget, gadget_names
@@ -69,9 +69,11 @@ class Chain:
         with one_blas_thread(), ExitStack() as stages, context.scope() as scoped:
             items: Iterator[Any] = _blaming("", _while_wanted(readouts, scoped))
             for step in self.steps:
-                items = _start(step, items, scoped)
+                makes_frames = Frame in _kinds(step.gadget.gives) and Frame not in _kinds(step.gadget.takes)
+                # Gadgets before it may have held a whole scan back, and now release it without reading any more.
+                items = _start(step, _while_wanted(items, scoped) if makes_frames else items, scoped)
                 stages.callback(_close, items)
-                if Frame in _kinds(step.gadget.gives) and Frame not in _kinds(step.gadget.takes):
+                if makes_frames:
                     items = scoped.memory.admit(items, context.header)
                     stages.callback(_close, items)
             while True:
@@ -101,7 +103,7 @@ def _blaming(gadget: str, items: Iterator[Any]) -> Iterator[Any]:
         raise
 
 
-def _while_wanted(readouts: Iterable[Readout], context: Context) -> Iterator[Readout]:
+def _while_wanted(readouts: Iterable[Any], context: Context) -> Iterator[Any]:
     for readout in readouts:
         context.check()
         yield readout

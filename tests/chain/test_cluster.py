@@ -106,7 +106,7 @@ def test_a_cluster_from_full_strength_to_nothing(tmp_path, caplog):
 
 
 def test_the_scheduler_goes_and_comes_back(monkeypatch):
-    monkeypatch.setattr("pecos_stream.chain.cluster._ANSWER_S", 1.0)
+    monkeypatch.setattr("pecos_stream.chain.executors.cluster._ANSWER_S", 1.0)
     with ExitStack() as stack:
         with scheduler() as first:
             address = first.scheduler_address
@@ -133,7 +133,7 @@ def test_workers_are_prepared_at_the_start_and_as_they_join(tmp_path):
 
 
 def test_no_scheduler(monkeypatch):
-    monkeypatch.setattr("pecos_stream.chain.cluster._ANSWER_S", 0.2)
+    monkeypatch.setattr("pecos_stream.chain.executors.cluster._ANSWER_S", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(PecosError, match="No Dask scheduler answers"):

@@ -5,8 +5,9 @@ import pytest
 from dense_art import encoding as dense
 
 from pecos_stream.recon.kernels import cores
-from pecos_stream.recon.model import density, encoding, grid_lines
+from pecos_stream.recon.model import encoding
 from pecos_stream.recon.model.coverage import nyquist_radii
+from pecos_stream.recon.model.encoding import density, on_grid, parallel_lines, scattered
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import KSpace, Samples
 
@@ -27,10 +28,10 @@ def assert_adjoint(model, kspace, tolerance):
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    for module, name in (cores, "_WORTHWHILE"), (encoding, "_BY_FFT"), (encoding, "_HALVED"):
+    for module, name in (cores, "_WORTHWHILE"), (parallel_lines, "_BY_FFT"), (scattered, "_HALVED"):
         monkeypatch.setattr(module, name, 1)
     monkeypatch.setattr(cores, "_PIECE", 200)
-    monkeypatch.setattr(grid_lines, "_BLOCK", 170)
+    monkeypatch.setattr(on_grid, "_BLOCK", 170)
 
 
 LINES = {
@@ -48,7 +49,7 @@ LINES = {
 def test_lines_on_the_grid_go_by_fft(name):
     matrix, shape, readouts = LINES[name]
     kspace, grid = KSpace(tuple(readouts)), Grid(matrix, shape or matrix)
-    assert grid_lines.GridLines.suit(kspace.lines, grid)
+    assert on_grid.GridLines.suit(kspace.lines, grid)
     assert_adjoint(encoding.LineEncoding(kspace, kspace.lines, grid), kspace, 1e-4)
 
 

@@ -16,7 +16,7 @@ _FIELD_MOST = 2 << 30  # ... which give way to a slower method on a large grid
 
 def least_bytes(voxels: int, samples: int) -> int:
     """Under any chain, even one that keeps a single coil. `samples` counts those of every coil."""
-    return (_VOXEL_AND_COIL + _VOXEL) * voxels // 4 + 8 * samples
+    return (_VOXEL_AND_COIL + _VOXEL) * voxels // 4 + 16 * samples
 
 
 def peak_bytes(kspace: KSpace, grid: Grid, field: bool = False) -> int:

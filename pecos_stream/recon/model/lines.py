@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,12 +32,6 @@ def _distinct(k: list[float]) -> tuple[Real, NDArray[np.intp]]:
     exact = np.array(k)
     _, first, places = np.unique(np.round(exact / _SAME), return_index=True, return_inverse=True)
     return exact[first], places
-
-
-def find_lines(kspace: Any) -> list[Lines] | None:
-    """`kspace.lines`."""
-    lines: list[Lines] | None = kspace.lines
-    return lines
 
 
 def _family(kx: Real, families: list[list[int]], readouts: Sequence[Samples]) -> tuple[list[int], bool]:

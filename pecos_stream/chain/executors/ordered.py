@@ -11,11 +11,11 @@ from queue import Empty, SimpleQueue
 from threading import Semaphore, Thread
 from typing import Generic, TypeVar
 
-from ..errors import Cancelled
-from ..recon.arrays import Progress
-from ..recon.kernels.cores import stoppable
-from .executors import Executor
-from .memory import Reservation
+from ...errors import Cancelled
+from ...recon.arrays import Progress
+from ...recon.kernels.cores import stoppable
+from ..memory import Reservation
+from .local import Executor
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,4 +1,4 @@
-"""Where frames are worked on: in this process, or on a Dask cluster."""
+"""What an executor is, and the one made of this process's threads."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -7,10 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Protocol, TypeVar
 
-from ..recon.arrays import Progress
-from ..recon.kernels.cores import cores
-
-__all__ = ["Executor", "cluster_executor", "local_executor"]
+from ...recon.arrays import Progress
+from ...recon.kernels.cores import cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -57,10 +55,3 @@ class _Local:
 def local_executor(width: int | None = None) -> Executor:
     """Threads of this process: `width` for each gadget and scan, by default as many as there are cores."""
     return _Local(width or cores())
-
-
-def cluster_executor(address: str) -> Executor:
-    """The workers of the Dask scheduler at `address`. It needs the `cluster` extra."""
-    from .cluster import Cluster
-
-    return Cluster(address, local_executor())

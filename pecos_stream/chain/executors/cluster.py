@@ -10,9 +10,9 @@ from functools import partial
 from threading import Event, Semaphore, Thread
 from typing import Any, TypeVar
 
-from ..errors import Cancelled, PecosError
-from ..recon.arrays import Progress, unwatched
-from .executors import Executor
+from ...errors import Cancelled, PecosError
+from ...recon.arrays import Progress, unwatched
+from .local import Executor
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

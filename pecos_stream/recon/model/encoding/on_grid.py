@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from ..arrays import Array, Complex, Real
-from ..kernels.cores import checkpoint, share_out
-from .grid import Grid
-from .kspace import KSpace
-from .lines import Lines
+from ...arrays import Array, Complex, Real
+from ...kernels.cores import checkpoint, share_out
+from ..grid import Grid
+from ..kspace import KSpace
+from ..lines import Lines
 
 _ON_GRID = 1e-4  # cells; no pixel's phase is then out by more than 3e-4 rad
 _BLOCK = 1 << 16  # samples transformed at a time, which stay in the cache

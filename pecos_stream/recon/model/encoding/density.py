@@ -6,9 +6,9 @@ from math import prod
 
 import numpy as np
 
-from ..arrays import Real
-from ..kernels.cores import checkpoint, share_out
-from ..kernels.simd import inline, kernel
+from ...arrays import Real
+from ...kernels.cores import checkpoint, share_out
+from ...kernels.simd import inline, kernel
 
 _PART = 1 << 22  # samples between checkpoints, some 50 ms
 
