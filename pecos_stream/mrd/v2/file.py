@@ -1,8 +1,7 @@
 """The scan in a v2 stream: a file, which can be read again, or a pipe, which cannot."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +11,7 @@ from ..adapting import OnePass
 from ..image import Image
 from ..readout import Readout, Scan
 from ..wire import CHUNK_BYTES, Control, Message
+from ..wire.file import NoRawData, surveyed_scan
 from .decoder import Decoder
 from .dialects import Dialect
 
@@ -47,21 +47,9 @@ def open_file(path: Path) -> Scan:
     except OSError as error:
         raise PecosError(f"Cannot read {path}: {error.strerror or error}.") from None
     if not count and (images or fault):
-        raise PecosError(
-            f"{path} holds images only. Reconstruction needs the raw data." if images else f"{path}: {fault}"
-        )
-    notices = (f"{path.name}: {fault} The {count} complete readouts before that point are used.",) if fault else ()
-    return Scan(xml, _Readouts(path.absolute(), count), count, notices=(*notices, *decoder.doubts))
-
-
-@dataclass(frozen=True)
-class _Readouts:
-    path: Path
-    count: int
-
-    def __iter__(self) -> Iterator[Readout]:
-        with self.path.open("rb") as file:
-            yield from islice((message for message in _decoder(file) if isinstance(message, Readout)), self.count)
+        raise NoRawData(path) if images else PecosError(f"{path}: {fault}")
+    scan = surveyed_scan(path, xml, count, fault, _decoder)
+    return replace(scan, notices=(*scan.notices, *decoder.doubts))
 
 
 def _decoder(stream: BinaryIO, limits: Limits | None = None) -> Decoder:

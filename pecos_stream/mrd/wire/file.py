@@ -1,7 +1,7 @@
 """Stream files: the messages of a connection, one after another, as a spool or `ismrmrd_hdf5_to_stream` keeps them."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -11,13 +11,18 @@ from ...errors import PecosError
 from ...limits import Limits
 from ..readout import Readout, Scan
 from .decoder import message_size, read_messages
-from .messages import Control, Id
+from .messages import Control, Id, Message
+
+Decode = Callable[[BinaryIO], Iterable[Message]]
 
 _SIZE_BYTES = 512  # any message tells its size within these
 
 
 class NoRawData(PecosError):
     """The file is a stream beyond doubt, but one of images."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} holds images only. Reconstruction needs the raw data.")
 
 
 def is_stream(start: bytes) -> bool:
@@ -32,16 +37,20 @@ def open_stream_file(path: str | Path) -> Scan:
         with path.open("rb") as file:
             kinds, fault = _survey(file)
             if not kinds.get(Id.READOUT) and kinds.get(Id.IMAGE):
-                raise NoRawData(f"{path} holds images only. Reconstruction needs the raw data.")
+                raise NoRawData(path)
             if not kinds.get(Id.HEADER):
                 raise PecosError(f"{path} holds no MRD header. {fault}".strip())
             file.seek(0)
             xml = next(m.body for m in read_messages(file) if isinstance(m, Control) and m.id == Id.HEADER)
     except OSError as error:
         raise PecosError(f"Cannot read {path}: {error.strerror or error}.") from None
-    count = kinds.get(Id.READOUT, 0)
+    return surveyed_scan(path, xml, kinds.get(Id.READOUT, 0), fault, read_messages)
+
+
+def surveyed_scan(path: Path, xml: bytes, count: int, fault: str, decode: Decode) -> Scan:
+    """The scan of a stream file, v1 or v2, that has `count` whole readouts before its end or its `fault`."""
     notices = (f"{path.name}: {fault} The {count} complete readouts before that point are used.",) if fault else ()
-    return Scan(xml, _Readouts(path, count), count, notices=notices)
+    return Scan(xml, _Readouts(path.absolute(), count, decode), count, notices=notices)
 
 
 @dataclass(frozen=True)
@@ -50,10 +59,11 @@ class _Readouts:
 
     path: Path
     count: int
+    decode: Decode
 
     def __iter__(self) -> Iterator[Readout]:
         with self.path.open("rb") as file:
-            yield from islice((m for m in read_messages(file) if isinstance(m, Readout)), self.count)
+            yield from islice((m for m in self.decode(file) if isinstance(m, Readout)), self.count)
 
 
 def _survey(file: BinaryIO) -> tuple[dict[int, int], str]:
