@@ -5,6 +5,7 @@ import pytest
 from dense_art import encoding as dense
 
 from pecos_stream.recon.kernels import cores
+from pecos_stream.recon.maps import extent
 from pecos_stream.recon.model import encoding
 from pecos_stream.recon.model.coverage import nyquist_radii
 from pecos_stream.recon.model.encoding import density, on_grid, parallel_lines, scattered
@@ -87,3 +88,17 @@ def test_joined_k_repeats_single_values_and_follows_new_data():
     assert kspace.k.tolist() == other.k.tolist() == expected
     np.testing.assert_array_equal(other.readouts[1].data, 2 * kspace.readouts[1].data[:1])
     assert other.fingerprint == kspace.fingerprint != KSpace(kspace.readouts[::-1]).fingerprint
+
+
+@pytest.mark.parametrize("enough", [20_000, 2_000, 10**9], ids=["a third", "too few", "all"])
+@pytest.mark.parametrize("centre", [0.0, 0.4])
+def test_an_overhang_is_found_from_some_of_the_spokes(enough, centre, monkeypatch):
+    monkeypatch.setattr(extent, "_ENOUGH", enough)
+    radius, readouts = np.arange(-80, 80) / 2.5, []
+    for angle in np.arange(400) * np.pi / 400:
+        kx, ky = radius * np.cos(angle), radius * np.sin(angle)
+        square = np.sinc(0.5 * kx) * np.sinc(0.5 * ky) * np.exp(-2j * np.pi * kx * centre)
+        readouts.append(line(kx, ky).with_data(square[None].astype(np.complex64)))
+    _, y, x = extent.holding_object(KSpace(tuple(readouts)), Grid((1, 64, 64), (1, 64, 64))).shape
+    assert y == 64
+    assert 2 * (centre + 0.25) * 64 <= x <= 108 if centre else x == 64

@@ -17,6 +17,7 @@ from ..model.problem import root_sum_of_squares
 from ..model.smoothing import window
 
 _VISIBLE = 0.02  # of the brightest part
+_ENOUGH = 750_000  # samples, of which a larger scan's coarse image is made if they leave no gap
 _BEYOND = 0.5  # cycles per FOV past the window, whose samples still bear on the density within it
 
 
@@ -49,6 +50,9 @@ def _all_round(kspace: KSpace, grid: Grid) -> list[float]:
     mz, my, mx = (min(n, most) for n in grid.matrix)
     sz, sy, sx = (2 * n if n > 1 else 1 for n in (mz, my, mx))
     wide = Grid((mz, my, mx), (sz, sy, sx))
+    if (stride := kspace.count // _ENOUGH) > 1:
+        some = KSpace(kspace.readouts[::stride])
+        kspace = some if min(nyquist_radii(some, None, wide)) >= most / 2 else kspace
     radius = min(*nyquist_radii(kspace, None, wide), most / 2)
     if radius < 3:
         return [0.0] * 3
