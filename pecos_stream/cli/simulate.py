@@ -1,5 +1,6 @@
 """`pecos-stream simulate`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ from typer import Option
 
 from ..errors import PecosError
 from .display import ChainOption, ScanProgress, SetOption, parse_numbers, parse_settings, say
+from .source import RefocusingOption, open_sequence
 
 _OBJECTS = "shepp-logan, head (3D), spins:X,Y/X,Y (places in FOVs), or a picture (.npy, .png, .jpg, .tif)."
 _PATTERNS = "full, mirrored[:2], shifted[:2], skipped[:2], partial[:0.625] or variable[:0.5]"
@@ -21,10 +23,14 @@ def simulate(
     settings: SetOption = None,
     truth: Annotated[Path | None, Option(metavar="FILE.npy", help="Also write the true image, as [z, y, x].")] = None,
     subject: Annotated[str, Option("--object", metavar="NAME_OR_FILE", help=_OBJECTS)] = "shepp-logan",
-    trajectory: Annotated[str, Option(metavar="KIND", help="epi, cartesian, spiral or radial.")] = "epi",
-    matrix: Annotated[str, Option(metavar="X[,Y[,Z]]", help="The image's matrix; one number is a square.")] = "120",
+    trajectory: Annotated[
+        str | None, Option(metavar="KIND", help="epi, cartesian, spiral or radial.  [default: epi]")
+    ] = None,
+    matrix: Annotated[
+        str | None, Option(metavar="X[,Y[,Z]]", help="The image's matrix; one number is a square.  [default: 120]")
+    ] = None,
     fov: Annotated[str | None, Option(metavar="X,Y,Z", help="In mm, for the header.  [default: 20 across]")] = None,
-    oversampling: Annotated[float, Option(help="Samples per Nyquist dwell.")] = 12,
+    oversampling: Annotated[float | None, Option(help="Samples per Nyquist dwell.  [default: 12]")] = None,
     dwell_us: Annotated[float | None, Option(help="The Nyquist dwell.  [default: 11.74]")] = None,
     duration_ms: Annotated[float | None, Option(help="Of the EPI or spiral shot.  [default: 35]")] = None,
     pattern: Annotated[str | None, Option(metavar="NAME", help=f"EPI or Cartesian lines: {_PATTERNS}.")] = None,
@@ -42,6 +48,10 @@ def simulate(
     field: Annotated[Path | None, Option(metavar="FILE.npy", help="A field map in Hz that spans the FOV.")] = None,
     repetitions: Annotated[int, Option(help="Each has fresh noise.")] = 1,
     seed: Annotated[int, Option(help="Of the noise.")] = 0,
+    seq: Annotated[
+        list[Path] | None, Option(metavar="FILE.seq", help="Play this Pulseq file, or several, for a trajectory.")
+    ] = None,
+    refocusing: RefocusingOption = None,
 ) -> None:
     """Write a simulated scan, or play it to a server at true pace."""
     import numpy as np
@@ -49,31 +59,47 @@ def simulate(
     from .. import sim
     from ..export import check_output, write_images
     from ..mrd.files import write_scan
+    from ..mrd.files.atomic import replacing
     from ..serve.client import run_scan
     from ..sim.checks import as_matrix
     from ..sim.options import SequenceOptions, read_array, subject_named
+    from ..studies.sequence_trial import SequenceTrial
 
-    overrides, inputs = parse_settings(settings), [Path(subject), *filter(None, [field])]
+    overrides, inputs = parse_settings(settings), [Path(subject), *filter(None, [field]), *(seq or ())]
     _check_outputs(output, to, truth, inputs)
     if not to and (chain != "default" or overrides):
         raise PecosError("--chain and --set go with --to. To reconstruct the raw file, use pecos-stream replay.")
     if to and output:
         check_output(output, inputs=inputs)
-    sizes = parse_numbers(matrix, int, "--matrix") or ()
-    size = as_matrix(sizes[0] if len(sizes) == 1 else sizes)
+    sizes = parse_numbers(matrix, int, "--matrix")
     options = SequenceOptions(duration_ms, pattern, jitter, partitions, calibration, acceleration, te_ms, tr_ms)
-    path = options.trajectory(trajectory, size, oversampling, dwell_us)
     faults = sim.Faults(
         noise=noise,
         coils=coils,
         shim_hz=_triple(shim_hz, "--shim-hz", least=1) or (0, 0, 0),
         field_hz=read_array(field) if field else None,
     )
-    scanned, fov_mm = subject_named(subject), _triple(fov, "--fov", least=3)
-    simulation = sim.simulate(scanned, path, faults, matrix=size, fov_mm=fov_mm, repetitions=repetitions, seed=seed)
+    scanned = subject_named(subject)
+    simulation: sim.Simulation | SequenceTrial
+    if seq:
+        own = {"trajectory": trajectory, "oversampling": oversampling, "dwell_us": dwell_us, **asdict(options)}
+        if given := [name for name, value in own.items() if value is not None] + ["repetitions"] * (repetitions != 1):
+            raise PecosError(
+                f"--{given[0].replace('_', '-')} does not go with --seq: the sequence says what is played."
+            )
+        plan = open_sequence(seq, fov, sizes * 2 if sizes and len(sizes) == 1 else sizes, refocusing)
+        simulation = SequenceTrial(plan, scanned, faults, seed)
+    elif refocusing:
+        raise PecosError("--refocusing goes with --seq.")
+    else:
+        size = as_matrix(120 if sizes is None else sizes[0] if len(sizes) == 1 else sizes)
+        path = options.trajectory(trajectory or "epi", size, 12 if oversampling is None else oversampling, dwell_us)
+        fov_mm = _triple(fov, "--fov", least=3)
+        simulation = sim.simulate(scanned, path, faults, matrix=size, fov_mm=fov_mm, repetitions=repetitions, seed=seed)
     say(str(simulation))
     if truth:
-        np.save(truth, simulation.truth)
+        with replacing(truth, inputs) as draft, draft.open("wb") as file:  # by name, NumPy would add its own ending
+            np.save(file, simulation.truth)
     scan = simulation.scan
     if to:
         with ScanProgress(scan.count) as bar:
@@ -91,7 +117,7 @@ def _check_outputs(output: Path | None, to: str | None, truth: Path | None, inpu
         raise PecosError("Give -o FILE.h5 for a raw file, or --to HOST:PORT for a server.")
     if output and not to and output.suffix.lower() not in (".h5", ".mrd"):
         raise PecosError(f"A raw file ends in .h5 or .mrd, unlike {output}.")
-    if truth and truth.suffix != ".npy":
+    if truth and truth.suffix.lower() != ".npy":
         raise PecosError(f"--truth writes a .npy file, unlike {truth}.")
     if truth and truth.resolve() in [other.resolve() for other in (*inputs, output) if other]:
         raise PecosError(f"--truth would overwrite {truth}, which this command also uses. Choose another name.")

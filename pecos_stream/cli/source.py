@@ -9,6 +9,7 @@ from .display import parse_numbers
 
 if TYPE_CHECKING:
     from ..mrd.readout import Scan
+    from ..sources.pulseq.plan import SequencePlan
 
 SOURCE_HELP = "MRD, Siemens .dat, MaRGE .mat or .h5; with --seq also a .npy or .mat of samples."
 _AXES = "READ,PHASE[,SLICE]"
@@ -60,3 +61,13 @@ def open_source(
     return open_any(
         source, group=group, fov_mm=fov_mm, matrix=sizes, seq=seq, refocusing=refocusing, adc_phase=adc_phase
     )
+
+
+def open_sequence(
+    files: list[Path], fov: str | None, matrix: tuple[int, ...] | None, refocusing: str | None
+) -> "SequencePlan":
+    """Pulseq files without their data."""
+    from ..sources.pulseq.plan import plan_sequence
+    from ..sources.reader import Options
+
+    return plan_sequence(files, Options(parse_numbers(fov, float, "--fov"), matrix, refocusing=refocusing))

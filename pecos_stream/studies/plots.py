@@ -1,5 +1,6 @@
 """The look that all pictures share."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,13 +15,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LETTERS_PER_INCH = 11  # in a title
+
 
 def canvas(rows: int, columns: int, title: str, cell: Sequence[float] = (2.5, 2.8)) -> tuple["Figure", Any]:
     """A figure and its axes `[row, column]`, each about `cell` inches. It needs no display."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(columns * cell[0], rows * cell[1] + 0.35), layout="constrained")
-    figure.suptitle(title, fontsize=11, parse_math=False, wrap=True)
+    # Matplotlib's own wrapping reads `$` as mathematics whatever it is told.
+    figure.suptitle(textwrap.fill(title, round(_LETTERS_PER_INCH * columns * cell[0])), fontsize=11, parse_math=False)
     axes = figure.subplots(rows, columns, squeeze=False)
     for one in axes.flat:
         one.tick_params(labelsize=8)
@@ -41,7 +45,8 @@ def label(axes: "Axes", x: str, y: str, title: str = "") -> None:
     axes.set_ylabel(y, fontsize=9)
     axes.set_title(title, fontsize=9)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=7, frameon=False)
+        for text in axes.legend(fontsize=7, frameon=False).get_texts():
+            text.set_parse_math(False)
 
 
 def check_picture(path: Path, inputs: Sequence[Path] = ()) -> None:

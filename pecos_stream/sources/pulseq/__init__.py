@@ -1,10 +1,11 @@
 """Pulseq: the `.seq` file says where each sample lies, when it was taken, and which image it belongs to.
 
-text -> events -> timeline -> pulses -> playing -> axes -> traces -> navigators, counters -> encoding = plan
-plan + raw readouts -> pairing, phases -> scans
+`playing` turns the file into ADC windows with their k and time, `plan` turns those into the readouts of a scan, and
+`pairing` fills these with raw samples.
 """
 
 from .folder import SequenceFolder
+from .marcos import SequenceLayout
 from .scans import with_sequence
 
-__all__ = ["SequenceFolder", "with_sequence"]
+__all__ = ["SequenceFolder", "SequenceLayout", "with_sequence"]

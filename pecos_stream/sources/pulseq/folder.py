@@ -11,8 +11,8 @@ from ...mrd.readout import NOT_IMAGE, Scan
 from ..reader import Options, from_extra
 from .identity import Identity, identify, raw_header
 from .plan import SequencePlan, plan_sequence
+from .playing.text import SequenceText
 from .scans import is_paired, paired
-from .text import SequenceText
 
 _Stamp = tuple[Path, int, int]  # a file, its size and the time of its last change
 _KEPT_PLANS = 8

@@ -1,5 +1,6 @@
 """Sequences played on a MaRCoS console: the files of MaRGE's `PulseqReader`, and the layout for the bridge."""
 
+from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -7,16 +8,83 @@ from numpy.typing import NDArray
 
 from ...errors import PecosError
 from ...mrd.header import Header
-from ...mrd.readout import Scan
+from ...mrd.readout import Readout, Scan
 from ..marge.placement import Placement
 from ..matfile import MatFile
-from ..reader import Options
+from ..reader import Files, Options, paths
 from ..windows import MARCOS_CIC
+from .pairing import Assembler
+from .phases import choose_demodulation
 from .plan import SequencePlan, plan_sequence
-from .scans import from_samples
+from .scans import from_samples, header_xml, split
 
 _SYSTEM = {"systemVendor": "MaRCoS"}
+_HEAD = Placement((0, 1, 2), (1, 1, 1), (0, 0, 0)).head()  # the gradients' axes are the magnet's
 _FLAT = 0.7  # of the noise power at the band's edge, to that a little inside it; behind the CIC it is 0.35
+
+
+class SequenceLayout:
+    """What Pulseq files acquire, for a `Bridge`. Each file is one `Experiment.run()`, made `averages` times in a row.
+
+    The console must sample at the files' own dwell, and take each ADC event whole.
+    """
+
+    def __init__(
+        self,
+        files: Files,
+        *,
+        averages: int = 1,
+        conjugate: bool = False,
+        frequency_mhz: float | None = None,
+        fov_mm: Sequence[float] | None = None,
+        matrix: Sequence[int] | None = None,
+        refocusing: str | None = None,
+        adc_phase: str = "auto",
+    ) -> None:
+        """`conjugate` and `frequency_mhz` are those of `Layout`, and the others those of `open_any`."""
+        if not (isinstance(averages, int) and 1 <= averages <= 65535):
+            raise PecosError(f"averages must be a whole number from 1 to 65535, not {averages}.")
+        options = Options(fov_mm, matrix, refocusing=refocusing)
+        self.plan = plan_sequence(paths(files), options, averages=averages)
+        self.conjugate, self.adc_phase = conjugate, adc_phase
+        self.header = Header((), 1e6 * (frequency_mhz or 0) or None, parameters=MARCOS_CIC, details=_SYSTEM)
+        choose_demodulation(self.plan, self.header, None, adc_phase, [])  # a wrong setting shows before the scan
+
+
+class SequenceCutter:
+    """Cuts the runs of one scan under a `SequenceLayout`, in their order."""
+
+    def __init__(self, layout: SequenceLayout) -> None:
+        self._layout, plan = layout, layout.plan
+        self._assembler: Assembler | None = None
+        self._channels = 0
+        self.xml = header_xml(plan, layout.header, list(plan.notes))
+        self.dwell_us = 1e6 * plan.windows[-1].adc.dwell_s
+        self.runs, self.count, self.volume = len(plan.runs), len(plan.traces), plan.axes.volume
+        self.done = 0  # runs
+
+    def cut(self, samples: NDArray[np.complex128], phase_rad: NDArray[np.float64] | None = None) -> list[Readout]:
+        """Cut the next run's `[channel, sample]`. A refused run stays due."""
+        layout, plan = self._layout, self._layout.plan
+        if phase_rad is not None:
+            raise PecosError("Leave phase_rad out: the sequence has its phases.")
+        if self.done == self.runs:
+            raise PecosError(f"The sequence has {self.runs} runs, and all were added. Check its files and averages.")
+        start = sum(plan.runs[: self.done])
+        windows = plan.windows[start : start + plan.runs[self.done]]
+        if samples.shape[1] != (expected := sum(window.adc.samples for window in windows)):
+            raise PecosError(
+                f"Run {self.done + 1} of {self.runs} has {samples.shape[1]} samples, but its {len(windows)} ADC events "
+                f"have {expected}. Run it again. If that gives the same count, check the console's dwell."
+            )
+        if self._channels not in (0, len(samples)):
+            raise PecosError(f"This run has {len(samples)} channels, but the runs before it had {self._channels}.")
+        raw = split(windows, samples.conj() if layout.conjugate else samples, _HEAD)
+        if self._assembler is None:
+            demodulation = choose_demodulation(plan, layout.header, raw, layout.adc_phase, [])
+            self._assembler = Assembler(plan, demodulation, siemens=False)
+        self._channels, self.done = len(samples), self.done + 1
+        return [readout for given in raw for readout in self._assembler.take(given)]
 
 
 def open_pulseq_reader(file: MatFile, path: Path, options: Options) -> Scan:
@@ -40,7 +108,7 @@ def open_pulseq_reader(file: MatFile, path: Path, options: Options) -> Scan:
     notes = [] if filtered else ["The noise is flat to the edge of the band, so no CIC filter was undone."]
     frequency_hz = 1e6 * max(file.number("larmorFreq", default=0), 0)
     header = Header((), frequency_hz or None, parameters=MARCOS_CIC if filtered else {}, details=_SYSTEM)
-    return from_samples(plan, samples, header, options, Placement((0, 1, 2), (1, 1, 1), (0, 0, 0)).head(), notes)
+    return from_samples(plan, samples, header, options, _HEAD, notes)
 
 
 def _shows_cic(samples: NDArray[np.complex128], plan: SequencePlan) -> bool:

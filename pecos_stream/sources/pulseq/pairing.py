@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from ...errors import PecosError
 from ...mrd.geometry import is_orthonormal
 from ...mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead, Vector
-from .events import Real
 from .plan import SequencePlan
+from .plan.traces import Trace, declared_kind
 from .playing import Window
-from .traces import Trace, declared_kind
+from .playing.events import Real
 
 Demodulation = Callable[[Window], Real | float]  # the phase that is still to be taken off a window's samples
 _LONGEST_ON_SIEMENS = 8192  # samples; its interpreter cuts a longer ADC event into equal readouts

@@ -8,19 +8,20 @@ import numpy as np
 
 from ...errors import PecosError
 from ...mrd.header import Header
-from ...mrd.readout import NOT_IMAGE, Readout
-from .counters import FRAME
-from .events import Real
+from ...mrd.readout import NOT_IMAGE, Flag, Readout
 from .identity import is_siemens
 from .pairing import Assembler, Demodulation
 from .plan import SequencePlan
+from .plan.counters import FRAME
+from .plan.traces import Trace
 from .playing import Window
-from .traces import Trace
+from .playing.events import Real
 
 _Choice = tuple[Demodulation | None, str]  # with its note
 _frame = attrgetter(*FRAME)
-_POINTS = 24  # along each axis: enough for an object's outline, and for nearly all of its signal
-_CLEARLY = 1.1  # times as concentrated an image, before the expected reading is given up
+_POINTS = 48  # along each axis: enough for an object's outline
+_SHARPER = 1.02  # the right phases won by 8 % on a measured phantom that nearly fills its FOV
+_MORE_CENTRAL = 1.2  # a smaller shift of the image may be one that the sequence means
 _PHASE_RAD = 0.02  # the file's rounding, after an echo train
 
 
@@ -62,7 +63,9 @@ def choose_demodulation(
         choices = [*applied, done] if "marcos" in system else [done, *applied]
         choices += signs(both, mended) * stray
     if stray and setting == "auto":
-        choices += signs(unfollowed, mended)
+        # Unseen, only the pulses' phases are sure to give a sharp image. Their sign is as measured on Siemens data.
+        unseen = raw is None and len(choices) == 1
+        choices = signs(unfollowed, mended) if unseen else choices + signs(unfollowed, mended)
     best = 0 if raw is None or len(choices) == 1 else _sharpest(plan, header, raw, [phase for phase, _ in choices])
     chosen, note = choices[best]
     if note:
@@ -96,29 +99,30 @@ def _centred_on_slabs(plan: SequencePlan, chosen: Demodulation | None) -> Demodu
 
 
 def _sharpest(plan: SequencePlan, header: Header, raw: Iterable[Readout], choices: list[Demodulation | None]) -> int:
-    """The choice under which the first image is most concentrated, near the middle of the FOV.
+    """The choice under which the first image is sparsest.
 
     k-space is folded onto a small grid, which samples the image at that many points. So any part of a scan will do.
     """
     axes, assembler = 2 + plan.axes.volume, Assembler(plan, None, siemens=is_siemens(header))
     grids = np.zeros((len(choices), *(_POINTS,) * axes), complex)
-    frame, coil, nearest = None, 0, np.inf
+    frame, coil = None, 0
     for readout in (made for given in raw for made in assembler.take(given)):
         head, k = readout.head, readout.trajectory
-        if head.flags & NOT_IMAGE or k is None:
+        if head.flags & NOT_IMAGE or k is None or frame not in (None, _frame(head)):
             continue
         if frame is None:
             frame, coil = _frame(head), int(np.abs(readout.data).sum(axis=1).argmax())
-        distances = np.abs(k).max(axis=1)
-        nearest = min(nearest, distances.min())
-        if _frame(head) != frame or not len(near := np.flatnonzero(distances < nearest + _POINTS / 2)):
-            continue
-        cells = tuple(np.floor(k[near] + 0.6).astype(int).T % _POINTS)
+        cells = tuple(np.floor(np.nan_to_num(k) + 0.6).astype(int).T % _POINTS)
         parts = [(plan.windows[index], start, stop) for index, start, stop in plan.traces[head.scan_counter - 1].parts]
         for grid, choice in zip(grids, choices, strict=True):
             phases = [np.broadcast_to(choice(w) if choice else 0, w.adc.samples)[a:b] for w, a, b in parts]
-            np.add.at(grid, cells, readout.data[coil % len(readout.data), near] * np.exp(-1j * np.hstack(phases)[near]))
-    # Alternating phases move the image by half the FOV and leave it as sharp, so the middle counts more.
-    weight = reduce(np.multiply.outer, [np.cos(np.pi * np.fft.fftfreq(_POINTS)) ** 2] * axes)
-    scores = np.array([(np.abs(np.fft.ifftn(np.nan_to_num(grid))) ** 4 * weight).sum() for grid in grids])
-    return int(scores.argmax()) if scores.max() > _CLEARLY * scores[0] else 0
+            np.add.at(grid, cells, readout.data[coil % len(readout.data)] * np.exp(-1j * np.hstack(phases)))
+        if head.flags & Flag.LAST_IN_SLICE:
+            break
+    images = np.abs(np.fft.ifftn(np.nan_to_num(grids), axes=range(1, axes + 1))).reshape(len(choices), -1)
+    # Averages and spokes that cancel lose energy, and lines out of step spread it.
+    sharpness = (images**2).sum(axis=1) / np.maximum(images.sum(axis=1), 1e-300)
+    # Alternating phases move the image by half the FOV and leave it as sharp, so the middle breaks a tie.
+    middle = reduce(np.multiply.outer, [np.cos(np.pi * np.fft.fftfreq(_POINTS)) ** 2] * axes).ravel()
+    centred = (images @ middle) * (_SHARPER * sharpness >= sharpness.max())
+    return int(np.argmax(_MORE_CENTRAL * centred >= centred.max()))

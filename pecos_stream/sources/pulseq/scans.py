@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ...errors import PecosError
 from ...mrd.geometry import K_SIGNS
 from ...mrd.header import Header
+from ...mrd.header.given_geometry import with_geometry
 from ...mrd.header.writer import write_header
 from ...mrd.readout import Readout, ReadoutHead, Scan
 from ..reader import Options
@@ -25,8 +26,6 @@ _STATED = {"trajectory_unit": "cycles_per_fov", "readout_start_us": "user_float_
 def with_sequence(raw: Scan, options: Options, sizes: Iterable[tuple[int, int]] | None = None) -> Scan:
     """A file's scan under `options.seq`. `sizes`, each readout's flags and samples, spare a pass through the file."""
     header = raw_header(raw.xml)
-    if is_paired(header):
-        raise PecosError("This file was already made with its sequence, and holds its k. Leave --seq out.")
     plan = plan_sequence(options.seq, options)
     recorded, own = identify(header).signatures, [file.signature for file in plan.files]
     if recorded and not {*own, *(file.digest for file in plan.files)} & set(recorded):
@@ -34,6 +33,8 @@ def with_sequence(raw: Scan, options: Options, sizes: Iterable[tuple[int, int]] 
             f"The scan was run with the sequence whose signature is {recorded[0]}, but {plan.name} has {own[0]}. "
             "Give the file that was played: its last line shows the signature."
         )
+    if is_paired(header):  # simulated, or converted with --seq: it holds its k
+        return with_geometry(raw, options.matrix, options.fov_mm)
     if sizes is None:
         sizes = ((readout.head.flags, kept(readout).shape[1]) for readout in raw.readouts)
     scanners = check_sizes(plan, sizes, siemens=is_siemens(header))
@@ -54,13 +55,15 @@ def from_samples(
 
 
 def split(windows: Sequence[Window], samples: NDArray[np.complexfloating], head: ReadoutHead) -> list[Readout]:
-    """A raw readout for each window, stamped with the sequence's own time."""
+    """A raw readout for each window."""
     ends = np.cumsum([window.adc.samples for window in windows])
     pieces = np.split(samples.astype(np.complex64, copy=False), ends[:-1], axis=1)
-    return [
-        Readout(replace(head, time_stamp=round(window.time_s / _TICK_S)), data)
-        for window, data in zip(windows, pieces, strict=True)
-    ]
+    return [Readout(stamped(head, window), data) for window, data in zip(windows, pieces, strict=True)]
+
+
+def stamped(head: ReadoutHead, window: Window) -> ReadoutHead:
+    """A head with the sequence's own time."""
+    return replace(head, time_stamp=round(window.time_s / _TICK_S))
 
 
 def is_paired(header: Header) -> bool:

@@ -5,7 +5,7 @@ from itertools import chain
 from pathlib import Path
 
 from ...errors import PecosError
-from ...mrd.header import Encoding, Space
+from ...mrd.header import Encoding, Header, Space
 from ...mrd.header.given_geometry import with_geometry
 from ...mrd.header.writer import write_header
 from ...mrd.readout import Flag, Scan
@@ -18,6 +18,7 @@ from .records import Measurement, Readouts, is_twix, read_measurements
 __all__ = ["READER"]
 
 _UNKNOWN = Space((1, 1, 1), (1.0, 1.0, 1.0))
+_CARDS = ("sWipMemBlock", "sWiPMemBlock")  # as VD and VB spell it
 _NOISE_DWELL_US = 5.0  # of the adjustment's noise readouts, whatever its protocol says; so siemens_to_ismrmrd has it
 
 
@@ -31,13 +32,29 @@ def _open(path: Path, options: Options) -> Scan:
     records = list(chain.from_iterable(part.records for part in parts))
     if options.seq:
         sizes = [(r.head.flags, r.samples - r.head.discard_pre - r.head.discard_post) for r in records]
-        return with_sequence(Scan(write_header(header), Readouts(parts)), options, sizes)
+        scan = Scan(write_header(header), Readouts(parts), notices=_scaled_gradients(protocol, header, path))
+        return with_sequence(scan, options, sizes)
     identity = identify(replace(header, details={"sequenceName": header.details.get("sequenceName", "")}))
     if identity.pulseq:
         signed = f", the one that ends with the signature {identity.signatures[0]}" if identity.signatures else ""
         raise PecosError(f"{path} was played from a Pulseq file. Give that with --seq{signed}.")
     scan = Scan(write_header(product_header(protocol, measurement)), Readouts(parts), len(records))
     return with_geometry(scan, options.matrix, options.fov_mm)
+
+
+def _scaled_gradients(protocol: Protocol, header: Header, path: Path) -> tuple[str, ...]:
+    """The interpreter's card scales each gradient axis, which the sequence cannot know of."""
+    percents = [sum(protocol.number(f"MeasYaps.{name}.adFree.{axis}") for name in _CARDS) for axis in (1, 2, 3)]
+    if "pulseq" not in header.details.get("sequenceName", "").lower() or 100 not in percents or {*percents} == {100}:
+        return ()
+    scales = ", ".join(
+        f"{axis} at {percent:g} %" for axis, percent in zip("xyz", percents, strict=True) if percent != 100
+    )
+    if 0 in percents[:2]:
+        raise PecosError(f"{path.name} was played with the gradient along {scales}, so it holds no image.")
+    return (
+        f"The scanner played the gradient along {scales}, which scales lengths there. Give the true FOV with --fov.",
+    )
 
 
 def _noise(adjustments: list[Measurement], scan: Measurement) -> list[Measurement]:

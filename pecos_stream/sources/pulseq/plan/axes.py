@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...errors import PecosError
-from .events import Real
-from .playing import Window
-from .text import SequenceText
-from .timeline import Path
+from ....errors import PecosError
+from ..playing import Window
+from ..playing.events import Real
+from ..playing.text import SequenceText
+from ..playing.timeline import Path
 
 SAME = 0.03  # cycles per FOV: what six printed digits add up to along an echo train, and 5° at the FOV's edge
 _FLAT = 0.6  # cycles per FOV; an axis that spans less is not encoded

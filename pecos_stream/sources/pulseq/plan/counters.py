@@ -6,8 +6,8 @@ from statistics import median_low
 
 import numpy as np
 
-from ...errors import PecosError
-from ...mrd.readout import NOT_IMAGE, Flag, calibration_only
+from ....errors import PecosError
+from ....mrd.readout import NOT_IMAGE, Flag, calibration_only
 from .axes import SAME, Axes
 from .traces import Trace
 

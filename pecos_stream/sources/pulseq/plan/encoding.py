@@ -8,15 +8,16 @@ from statistics import median
 
 import numpy as np
 
-from ...errors import PecosError
-from ...mrd.header import CounterRange, Encoding, Space
-from ...mrd.readout import Flag, calibration_only
+from ....errors import PecosError
+from ....mrd.header import CounterRange, Encoding, Space
+from ....mrd.readout import Flag, calibration_only
+from ..playing.events import Real
+from ..playing.text import SequenceText
 from .axes import SAME, Axes
 from .counters import FRAME, LABELS
-from .events import Real
-from .text import SequenceText
 from .traces import Trace, on_grid, spacing
 
+_SLACK = 1.04  # within which a matrix is taken to be the one that has square pixels
 _FARTHEST_CENTRE = 0.25  # of the way to the edge; zero-TE spokes begin well within that
 
 
@@ -42,6 +43,9 @@ def encode(
                 trace.counters[f"step_{axis}"] = number
             limits[f"step_{axis}"] = CounterRange(int(numbers.min()), int(numbers.max()), centre)
             factors[axis - 1] = _acceleration(numbers[[not calibration_only(trace.flags) for trace in imaging]])
+        square = round(sizes[1] * steps[1] * fov_mm[0] / fov_mm[1])
+        if square < sizes[0] <= _SLACK * square and np.ptp(np.diff(imaging[0].k(axes)[:, 0])) > SAME:
+            sizes[0] = square  # samples on the ramps overshoot
     for name in ("step_1", "step_2", *LABELS.values(), "segment"):
         limits.setdefault(name, CounterRange(0, max(trace.counters.get(name, 0) for trace in imaging), 0))
     if max(*sizes, *(span.maximum for span in limits.values())) > 65535:
@@ -82,7 +86,7 @@ def _size(steps: Real, square: float) -> int:
         return round(high - low) + 1
     # With part of k-space left out, the edge may be the last line or the one after it, or a few more.
     least = math.ceil(2 * reach - 2 * SAME)
-    if least - 0.5 < square < 1.04 * least + 2.5:
+    if least - 0.5 < square < _SLACK * least + 2.5:
         return round(square)
     return max((least, least + 1, least + 2), key=lambda n: (n % 2 == 0, n % 4 == 0, n % 5 == 0))
 

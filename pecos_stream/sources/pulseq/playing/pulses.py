@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...errors import PecosError
+from ....errors import PecosError
 from .events import Real
 from .timeline import Played, Sampled
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from statistics import median_low
 
-from ...mrd.readout import NOT_IMAGE, Flag
+from ....mrd.readout import NOT_IMAGE, Flag
 from .traces import Trace
 
 

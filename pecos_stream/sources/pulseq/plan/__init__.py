@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from ...errors import PecosError
-from ...mrd.header import Encoding
-from ...mrd.readout import KINDS, NOT_IMAGE, Flag, calibration_only
-from ..reader import Options
+from ....errors import PecosError
+from ....mrd.header import Encoding
+from ....mrd.readout import KINDS, NOT_IMAGE, Flag, calibration_only
+from ...reader import Options
+from ..playing import Window, play
+from ..playing.events import read_events
+from ..playing.text import SequenceText
 from .axes import Axes, find_axes
 from .counters import FRAME, count
 from .encoding import encode, timing
-from .events import read_events
 from .navigators import mark_navigators
-from .playing import Window, play
-from .text import SequenceText
 from .traces import Trace, cut, declared_kind
 
 

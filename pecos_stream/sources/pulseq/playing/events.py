@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import PecosError, printable
-from ..reader import from_extra
+from ....errors import PecosError, printable
+from ...reader import from_extra
 from .text import SequenceText
 
 Real = NDArray[np.float64]
@@ -192,16 +192,19 @@ def _polygon(times: Real, values: Real) -> Gradient:
 
 def _pulse(event: Any, kind: tuple[float, ...]) -> Pulse:
     t, signal = event.t, event.signal
-    regular = len(t) < 2 or t[0] > 0
-    turns = signal.sum() * event.shape_dur / len(t) if regular else np.trapezoid(signal, t)
+    steps_s = np.diff(np.r_[0, (t[1:] + t[:-1]) / 2, event.shape_dur])
+    turns = signal @ steps_s
+    # A modulated pulse, such as one for several slices, tips spins that are off its own frequency.
+    strongest = np.abs(np.fft.fft(signal * steps_s, 4 * len(t))).max() if t[0] > 0 else 0.0
+    tipped = float(strongest if strongest > 1.5 * abs(turns) else abs(turns))
     return Pulse(
         tuple(map(float, kind)),
         event.use,
-        360 * float(abs(turns)),
+        360 * tipped,
         float(event.delay + event.center),
         float(event.freq_offset),
         float(event.phase_offset + 2 * np.pi * event.freq_offset * event.center + np.angle(turns)),
-        float(np.abs(signal).max() / max(abs(turns), 1e-12)),  # the width of a rectangle with the profile's area
+        float(np.abs(signal).max() / max(tipped, 1e-12)),  # the width of a rectangle with the profile's area
     )
 
 

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...mrd.readout import MAX_SAMPLES, Flag
+from ....mrd.readout import MAX_SAMPLES, Flag
+from ..playing import Window
+from ..playing.events import Real
 from .axes import SAME, Axes
-from .events import Real
-from .playing import Window
 
 _LONGEST_GAP_S = 3e-4  # between the events of one line: a receiver's dead time, over which no time need be kept
 _FEWEST_POINTS = 8  # windows without a gradient at as many places are single-point imaging
