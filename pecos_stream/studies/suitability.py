@@ -106,7 +106,7 @@ def _advice(plan: SequencePlan, covered: Coverage) -> list[tuple[str, str]]:
     if not centred:
         verdict = "poorly: without a fully sampled centre there is no phase map, and no coil map."
     elif covered.measured >= _WHOLE:
-        verdict = "yes: k-space is fully sampled."
+        verdict = "yes: k-space is fully sampled, or nearly."
         advice.append("It could be shorter: outside the centre, lines whose mirror images are measured can go.")
     elif covered.with_mirror >= _WHOLE:
         verdict = "yes: the centre is full, and what is left out has its mirror image measured."

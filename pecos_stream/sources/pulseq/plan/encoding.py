@@ -203,4 +203,4 @@ def timing(imaging: Sequence[Trace], axes: Axes, encoding: Encoding, name: str) 
         found["echo_spacing"].append(1e3 * median(spacings_s))
     if len(set(found["flipAngle_deg"])) == 1:
         del found["flipAngle_deg"][1:]
-    return {name: tuple(round(value, 6) for value in values) for name, values in found.items()}
+    return {name: tuple(round(value, 4) for value in values) for name, values in found.items()}
