@@ -44,9 +44,9 @@ def samples(sequence, order=(0, 1, 2), axes=2):
 
 
 def written(sequence, path, *, old=False, fov=(FOV, FOV, 0.005)):
-    if fov:
-        sequence.set_definition("FOV", fov)
     with warnings.catch_warnings(action="ignore"):
+        if fov:
+            sequence.set_definition("FOV", fov)
         sequence.write(str(path), check_timing=False, v141_compat=old)
     return path
 

@@ -185,7 +185,7 @@ def test_time_runs_from_the_excitation_and_turns_at_each_refocusing_pulse(tmp_pa
     starts, timing = starts_us(fast_spin_echo())
     assert starts == pytest.approx([-630] * N)
     assert (timing["TE"], timing["echo_spacing"]) == ((11.04,), (3.68,))
-    assert np.diff(starts_us(echo_planar(one_adc=True))[0]) == pytest.approx(1480, abs=20.1)
+    assert np.diff(starts_us(echo_planar(one_adc=True))[0]) == pytest.approx(1480, abs=1e-3)
 
 
 def test_balanced_gradients_and_strong_pulses_still_excite(plan):

@@ -115,7 +115,17 @@ def _stretches(path: Path, read: Real, same: float) -> list[tuple[int, int]]:
         found.append((int(off[off < middle].max(initial=start - 1)) + 1, int(off[off > middle].min(initial=stop))))
     # Fly-back between lines is much faster, and so much shorter, than they are.
     longest = max(stop - start for start, stop in found)
-    return [(start, stop) for start, stop in found if stop - start >= max(_SHORTEST_LINE, 0.6 * longest)]
+    found = [(start, stop) for start, stop in found if stop - start >= max(_SHORTEST_LINE, 0.6 * longest)]
+    if len(found) < 3:
+        return found
+    # The first and the last line of a train lose nothing to a blip. Cut to the others, they share their kx.
+    low, high = np.median([sorted((along[start], along[stop - 1])) for start, stop in found], axis=0)
+    for at in (0, -1):
+        start, stop = found[at]
+        inside = start + np.flatnonzero(np.abs(along[start:stop] - (low + high) / 2) < (high - low + same) / 2)
+        if len(inside) > 0.8 * (stop - start):
+            found[at] = int(inside[0]), int(inside[-1]) + 1
+    return found
 
 
 def _normal(points: Real, cycles: Real | None, fov_m: Real) -> Real | None:

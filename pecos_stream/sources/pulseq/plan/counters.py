@@ -158,13 +158,17 @@ def _conditions(trace: Trace) -> tuple[int, ...]:
 
 def _contrasts(visits: _Visits, notes: list[str]) -> None:
     """Where most places are measured under several conditions, each of them is an image."""
-    variants = []
-    for traces in visits.values():
-        by_conditions: dict[tuple[int, ...], list[Trace]] = defaultdict(list)
+
+    def sort(traces: list[Trace], by: slice) -> list[list[Trace]]:
+        groups: dict[tuple[int, ...], list[Trace]] = defaultdict(list)
         for trace in traces:
-            by_conditions[_conditions(trace)].append(trace)
-        variants.append([by_conditions[key] for key in sorted(by_conditions, key=lambda key: key[:-1])])
+            groups[_conditions(trace)[by] if traces[1:] else ()].append(trace)
+        return [groups[key] for key in sorted(groups, key=lambda key: key[:4])]
+
+    variants = [sort(traces, slice(None)) for traces in visits.values()]
     contrasts = median_low(map(len, variants))
+    if contrasts == 1:  # a navigator has the same place in each train, whatever that train's gradients
+        variants = [sort(traces, slice(4)) for traces in visits.values()]
     usual = median_low(len(group) for groups in variants for group in groups)
     for groups in variants:
         if len(groups) > contrasts:

@@ -44,7 +44,7 @@ def encode(
             limits[f"step_{axis}"] = CounterRange(int(numbers.min()), int(numbers.max()), centre)
             factors[axis - 1] = _acceleration(numbers[[not calibration_only(trace.flags) for trace in imaging]])
         square = round(sizes[1] * steps[1] * fov_mm[0] / fov_mm[1])
-        if square < sizes[0] <= _SLACK * square and np.ptp(np.diff(imaging[0].k(axes)[:, 0])) > SAME:
+        if square < sizes[0] <= _SLACK * square + 2 and np.ptp(np.diff(imaging[0].k(axes)[:, 0])) > SAME:
             sizes[0] = square  # samples on the ramps overshoot
     for name in ("step_1", "step_2", *LABELS.values(), "segment"):
         limits.setdefault(name, CounterRange(0, max(trace.counters.get(name, 0) for trace in imaging), 0))

@@ -14,6 +14,7 @@ from .timeline import Played, Sampled
 Role = Literal["excitation", "refocusing", "other"]
 _RIGHT_ANGLE_DEG = 91.0  # and what the raster adds to a short pulse
 _LONGEST_ECHO_S = 1.0  # from a pulse to the one that refocuses it; a later one begins a new shot
+_BALANCED = 1.0  # cycles per metre, far above the rounding of a file
 _SAME = 0.05  # relative, for the spacing and the moments of an echo train
 
 
@@ -111,6 +112,8 @@ def _guess(intervals: Sequence[Interval], proven: set[tuple[float, ...]]) -> lis
 def _echo_follows(interval: Interval, dephased_s: float) -> bool:
     """Whether the timing is that of a spin echo: one is sampled, or the next pulse is as far behind it."""
     echo_s = interval.played.time_s + dephased_s
+    if interval.next is not None and interval.next.time_s < echo_s + _SAME * dephased_s:
+        return False  # evenly spaced pulses, as in a gradient echo after its dummies
     if interval.sampled:
         first, last = interval.sampled[0], interval.sampled[-1]
         margin_s = 0.25 * dephased_s  # for shifted echoes, and spirals that begin at the echo
@@ -121,12 +124,13 @@ def _echo_follows(interval: Interval, dephased_s: float) -> bool:
 def _rephases(interval: Interval, k: Real) -> bool:
     """Whether the gradients are those of a spin echo, for spins that have reached `k`."""
     origin, size = interval.played.moment, float(np.linalg.norm(k))
+    if size < _BALANCED:  # as in bSSFP, where both readings give the same k
+        return False
     if not interval.sampled:
         assert interval.next is not None
-        return bool(np.linalg.norm(interval.next.moment - origin - 2 * k) < _SAME * size) and size > 1
+        return bool(np.linalg.norm(interval.next.moment - origin - 2 * k) < _SAME * size)
     fresh = np.concatenate([sampled.moment - origin + sampled.path.k for sampled in interval.sampled])
-    # Balanced gradients, as in bSSFP, fit both readings, and so stay excitations: 1 cycle per metre is their rounding.
-    return bool(np.linalg.norm(fresh - k, axis=1).min() + 1 < np.linalg.norm(fresh, axis=1).min())
+    return bool(np.linalg.norm(fresh - k, axis=1).min() < np.linalg.norm(fresh, axis=1).min())
 
 
 def _without_preparation(intervals: Sequence[Interval], found: list[Role]) -> list[Role]:
