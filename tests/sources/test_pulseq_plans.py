@@ -85,7 +85,7 @@ def test_a_file_that_does_not_state_its_pulses_use_gives_the_object(name, tmp_pa
         assert len({np.sort(k[:, 0]).tobytes() for k in paths}) <= 2
 
 
-@pytest.mark.parametrize("read, phase, order", [("x", "y", (0, 1, 2)), ("z", "y", (2, 1, 0))])
+@pytest.mark.parametrize(("read", "phase", "order"), [("x", "y", (0, 1, 2)), ("z", "y", (2, 1, 0))])
 def test_a_volume_has_its_readout_along_x_whichever_gradient_plays_it(read, phase, order, tmp_path):
     sequence = gradient_echo([{"ky": y, "kz": z} for z in range(-5, 5) for y in range(-8, 8)], read=read, phase=phase)
     (image,) = reconstruct(samples(sequence, order, 3), "fft", seq=written(sequence, tmp_path / "a.seq", fov=CUBE))
@@ -106,7 +106,7 @@ def test_the_fov_of_a_sagittal_slice_is_read_in_either_order_and_unit(plan, fov)
 
 
 @pytest.mark.parametrize(
-    "lines, encoded, pixels, factor",
+    ("lines", "encoded", "pixels", "factor"),
     [
         (range(-6, 16), 32, 32, 1),  # partial Fourier, from either side
         (range(-16, 6), 32, 32, 1),
@@ -137,7 +137,7 @@ def test_slices_are_ordered_and_placed_by_their_frequency(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "shots, expected, word",
+    ("shots", "expected", "word"),
     [
         ([ky for ky in LINES for _ in range(2)], {"average": 2}, "averaged"),
         ([*LINES] * 3, {"repetition": 3}, "3 times over"),
@@ -225,7 +225,7 @@ def test_the_rotations_extension_turns_the_gradients(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change, message",
+    ("change", "message"),
     [
         (lambda text: re.sub(r"FOV .*\n", "", text), "defines no FOV. Give it with --fov"),
         (lambda text: text.replace("[SHAPES]", "extension WARP 3\n1 2\n\n[SHAPES]"), "extension WARP"),
