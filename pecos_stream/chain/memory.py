@@ -15,7 +15,7 @@ from math import prod
 from threading import Condition
 from typing import Any
 
-from ..errors import PecosError
+from ..errors import Cancelled, PecosError
 from ..limits import GIB, MIB, Limits
 from ..mrd.header import Header
 from ..recon.model.footprint import least_bytes, peak_bytes
@@ -29,6 +29,7 @@ _DEEPEST = 3  # levels of tuples and lists searched for frames
 _changed = Condition()  # reentrant: an abandoned chain may be collected in a thread that holds it
 _tickets = count()
 _gathered: dict[object, int] = {}  # bytes of samples in unfinished frames, by scan
+_at_the_door: dict[object, int] = {}  # bytes of samples in the finished frame that waits for its turn, by scan
 
 
 class _Queue:
@@ -115,13 +116,14 @@ class ScanMemory:
             if not self._closed:
                 _gathered[self] = size_bytes
             total, most = sum(_gathered.values()), max(_gathered.values(), default=0)
+            short = sum(_admitted.held.values()) > self._free()
             _changed.notify_all()
         if grown and total > budget and size_bytes >= most:
             raise PecosError(
                 f"Unfinished frames hold {_size(total)} of samples, {_size(size_bytes)} of them this scan's, over the "
                 f"limit memory_bytes = {_size(budget)}. Flag the last readout of each slice, or give the server more."
             )
-        if grown and total + sum(_admitted.held.values()) > budget:
+        if grown and short:
             _admitted.release(_admitted.claim(0, self._free, self._waiting))
 
     def admit(self, items: Iterator[Any], header: Header) -> Iterator[Any]:
@@ -136,11 +138,7 @@ class ScanMemory:
             elif error := self._too_empty(item):
                 empty = empty or error
             else:
-                # Later gadgets may compress the coils, so only what no chain could fit is refused here.
-                least = least_bytes(item.grid.size, item.kspace.count * item.kspace.coils)
-                self._refuse_over(least, f"{_named(item)} needs at least")
-                size = min(_peak(item), self._limits.memory_bytes)
-                self._ticket = ticket = _admitted.claim(size, self._free, self._waiting)
+                self._ticket = ticket = self._turn(item)
                 try:
                     self._check()
                     yield item
@@ -165,13 +163,28 @@ class ScanMemory:
         """The scan has ended. Work that still runs keeps its turn until it stops."""
         with _changed:
             self._closed = True
+            self._check = self._progress = _ended  # and the scan's context need not wait for the collector
             _gathered.pop(self, None)
             if self._ticket is not None:
                 _admitted.release(self._ticket)
             _changed.notify_all()
 
+    def _turn(self, frame: Frame) -> int:
+        samples = frame.kspace.count * frame.kspace.coils
+        # Later gadgets may compress the coils, so only what no chain could fit is refused here.
+        self._refuse_over(least_bytes(frame.grid.size, samples), f"{_named(frame)} needs at least")
+        size = min(_peak(frame), self._limits.memory_bytes)
+        with _changed:
+            _at_the_door[self] = 8 * samples
+        try:
+            return _admitted.claim(size, self._free, self._waiting)
+        finally:
+            with _changed:
+                del _at_the_door[self]
+
     def _free(self) -> int:
-        return self._limits.memory_bytes - sum(_gathered.values())
+        waiting = sum(_at_the_door.values()) - _at_the_door.get(self, 0)
+        return self._limits.memory_bytes - sum(_gathered.values()) - waiting
 
     def _waiting(self) -> None:
         self._progress("waiting for memory", 0.0)
@@ -191,6 +204,10 @@ class ScanMemory:
             f"{_named(frame)} has almost no data for its matrix: {samples} samples, which is past the limit "
             f"pixels_per_sample = {limit}. Check the header's reconSpace, and that the whole scan was sent."
         )
+
+
+def _ended(*report: object) -> None:
+    raise Cancelled
 
 
 def _peak(frame: Frame) -> int:

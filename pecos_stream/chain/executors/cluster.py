@@ -69,9 +69,13 @@ class Cluster:
             pass  # a worker's refusal says nothing against the cluster
         except Exception as error:  # noqa: BLE001
             _log.warning("A frame is worked on locally, since the cluster failed: %.200r", error)
-        with self._local_places:
+        while not self._local_places.acquire(timeout=_WATCH_S):
+            progress(0.0)  # raises once nobody waits
+        try:
             progress(0.0)
             return work(item, progress)
+        finally:
+            self._local_places.release()
 
     def _ask(self, work: Callable[[Item, Progress], Result], item: Item, progress: Progress) -> Result:
         if not self._workers:
