@@ -80,6 +80,9 @@ class Centres:
         ends = [line.k[axis].item(end) for line in lines for end in (0, -1)]
         # A partial range was meant to end at the one edge of the encoded matrix or at the other.
         explanations = [min(ends) + points // 2 * step, max(ends) - (points - 1) // 2 * step]
+        if limits := encoding.limits.get(("step_2", "step_1", "")[axis]):  # an undersampled scan may stop short of them
+            explanations += [(limits.minimum - limits.center + points // 2) * step]
+            explanations += [(limits.maximum - limits.center - (points - 1) // 2) * step]
         cycles, mislabelled = profile.offset(peak, explanations)
         if cycles and latest and latest.cycles and abs(cycles - latest.cycles) < 2:
             return latest
@@ -107,7 +110,7 @@ class _Power:
         if len(axes) < 2 and not any(map(np.ptp, places.values())):
             return {}
         energy = np.array([np.vdot(line.data, line.data).real / line.data.shape[1] for line in lines], float)
-        return {axis: (k, across_lines(k, np.nan_to_num(energy))) for axis, k in places.items()}
+        return {axis: (k, across_lines(k, np.where(np.isnan(energy), np.inf, energy))) for axis, k in places.items()}
 
     def along(self, axis: int) -> Profile | None:
         """None unless the readouts step through the axis, or all run along it."""

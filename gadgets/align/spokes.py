@@ -1,6 +1,7 @@
 """The gradient delays of a frame of radial spokes."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,9 @@ from pecos_stream.recon.model.kspace import KSpace, Samples
 _SPOKES = {2: 32, 3: 80}  # that the fit uses, by the number of axes; its cost grows with their cube
 _THROUGH = 1.5  # cycles per FOV: a spoke comes this near to k = 0, and begins at least as far before it
 _FEWEST = 6  # spokes
-_MOST_EXAMINED = 1024
+_MOST_EXAMINED = 512
 _ECHO = 20.0  # the echo's power over that at the spokes' ends, in a frame that can tell
+_STREAKS = 0.8  # cycles per FOV: an uncorrected shift of this size spoils the image plainly
 _TRIES = 16  # frames without such an echo, as at the edge of a stack of slices, before the search ends
 
 
@@ -59,21 +61,25 @@ class Spokes:
                 )
             self._known[key] = found.shift
         elif found is not None:
-            self._context.note(
-                "The spokes disagree about k = 0 in a way that no gradient delay explains, and were left as they are."
+            size = float(np.abs(found.shift).max())
+            (self._context.warn if size > _STREAKS else self._context.note)(
+                f"The spokes miss k = 0 by about {size:.1f} cycles per FOV, in a way that gradient delays alone do not "
+                "explain, and were left so. If the image has streaks or shading, take spokes over a whole turn."
             )
         return True
 
 
 def _spokes(kspace: KSpace) -> tuple[list[Samples], int]:
     """Straight readouts across k = 0, spread evenly over their directions, and how many axes they move along."""
-    lines = [line for line in kspace.readouts if (len(line.k[1]) > 1 or len(line.k[0]) > 1) and len(line) >= 8]
+    lines: Sequence[Samples] = kspace.readouts
     axes = 3 if any(len(line.k[0]) > 1 for line in lines) else 2
-    if lines and axes == 2:  # the central partition of a stack
-        kz = min((line.k[0].item(0) for line in lines), key=abs)
-        lines = [line for line in lines if line.k[0].item(0) == kz]
+    if axes == 2:  # the central partition of a stack
+        lines = [line for line in lines if len(line.k[1]) > 1]
+        kz = min((line.k[0].item() for line in lines), key=abs, default=0)
+        lines = [line for line in lines if line.k[0].item() == kz]
     if len(lines) > _MOST_EXAMINED:  # at random, since a stride can fall in step with the order of the angles
-        lines = [lines[i] for i in np.random.default_rng(0).choice(len(lines), _MOST_EXAMINED, replace=False)]
+        lines = [lines[i] for i in np.sort(np.random.default_rng(0).choice(len(lines), _MOST_EXAMINED, replace=False))]
+    lines = [line for line in lines if len(line) >= 8]
     if len(lines) < _FEWEST:
         return [], axes
     points = np.array(

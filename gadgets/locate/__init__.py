@@ -118,7 +118,7 @@ def _place(placer: Placer | None, readout: Readout, off_centre: OffCentre, conte
         yield Placed(readout.head, Samples(_NOTHING, (ZERO, ZERO, ZERO)))
         return
     placed = Placed(readout.head, off_centre(readout.head, placer.place(readout)))
-    if is_finite(placed.samples, check_k=readout.trajectory is not None):
+    if is_finite(placed.samples, readout.trajectory):
         yield placed
     else:
         yield from finite_runs(placed, context)

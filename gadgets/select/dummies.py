@@ -131,6 +131,8 @@ def _is_point(readout: Readout) -> bool:
     """Whether a readout stays at one k, as the single points do that fill the centre in PETRA."""
     trajectory = readout.trajectory
     assert trajectory is not None
+    if trajectory.item(0, 0) != trajectory.item(-1, 0):
+        return False
     first, middle, last = trajectory[0].tolist(), trajectory[len(trajectory) // 2].tolist(), trajectory[-1].tolist()
     return bool(first[:3] == middle[:3] == last[:3])
 

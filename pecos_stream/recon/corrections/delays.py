@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Complex, Real
+from ..kernels.cores import checkpoint
 
 # In cycles per FOV.
 _FINE = np.arange(-48, 49) / 8  # where an echo is looked for
@@ -34,9 +35,9 @@ _DRIFT = 0.1  # the prior's change of the signal for each cycle per FOV travelle
 _FREE, _TIGHT = 0.1, 0.002  # the prior's spread of the gains
 _ITERATIONS = 10
 _COILS = 4  # principal components
-_BETTER = 0.7  # of the residual's power. Spokes that are merely moved apart also fit a little better
-_SHOWN = 0.85  # of it, against a fit with no delay and free gains, which noise favours
-_LEFT_HALF_TURN = 0.03  # of it that may remain above the noise, where a poor field can pass for a delay
+_SURELY_NOISE = 0.7  # of the stated noise; a fit down to the noise must then gain 13 % to count as better
+_BETTER = 0.7  # of the residual's power above the noise
+_LEFT_HALF_TURN = 0.025  # of it that may remain above the noise, where a poor field can pass for a delay
 
 
 @dataclass(frozen=True)
@@ -73,19 +74,20 @@ def find_delays(spokes: Sequence[Spoke], fov: Real) -> Delays | None:
     centre = _Centre(spokes, ways, radii, -float(np.trace(shift)) / axes)
     if all_round:
         best = centre.fit(shift, basis[:0], _FREE)
-        trials = [(basis, _FREE)]
+        spreads = [_FREE]
     else:  # free gains can stand in for a delay here, so they come last
         best = centre.fit(shift, eye[None], _TIGHT)
-        trials = [(basis, _TIGHT), (basis, _FREE)]
-    for unknowns, spread in trials:
-        trial = centre.fit(best.shift, unknowns, spread)
-        best = trial if trial.residual < _BETTER * best.residual else best
+        spreads = [_TIGHT, _FREE]
+    for spread in spreads:
+        trial = centre.fit(best.shift, basis, spread)
+        best = trial if trial.beats(best) else best
         if np.abs(best.shift).max() < _LEAST:
             return None
-    without = centre.fit(0 * eye, basis[:0], _FREE).residual
-    if not best.residual < _SHOWN * without:
+    without = centre.fit(0 * eye, basis[:0], _FREE)
+    if not best.beats(without):
         return None
-    return Delays(best.shift, bool(all_round or best.residual - centre.noise < _LEFT_HALF_TURN * without))
+    explained = best.variance - best.noise / _SURELY_NOISE < _LEFT_HALF_TURN * without.variance
+    return Delays(best.shift, bool(all_round or explained))
 
 
 def _interpolated(data: Complex, radius: Real) -> Complex:
@@ -110,7 +112,13 @@ def _from_crossing(echoes: Complex) -> float:
 
 class _Fitted(NamedTuple):
     shift: Real
-    residual: float  # the variance of its real part
+    variance: float  # of the residual's real part
+    noise: float  # what the noise accounts for; spokes that lie further apart leave less of it
+
+    def beats(self, other: "_Fitted") -> bool:
+        """Whether it leaves clearly less above the noise, whose stated level may be an upper bound."""
+        share = _SURELY_NOISE / max(1, self.noise / self.variance, other.noise / other.variance)
+        return self.variance - share * self.noise < _BETTER * (other.variance - share * other.noise)
 
 
 class _Centre:
@@ -128,20 +136,21 @@ class _Centre:
         if data.shape[1] > _COILS:
             data = data @ np.linalg.eigh(data.conj().T @ data)[1][:, -_COILS:]
         peak = np.abs(data).max() or 1.0
-        self.noise = float(joined([spoke.noise for spoke in spokes]).mean() / peak**2)
+        self._noise = float(joined([spoke.noise for spoke in spokes]).mean() / peak**2)
         self._data, self._k = data / peak, joined([spoke.k for spoke in spokes])
         self._spoke = np.repeat(np.arange(len(picks)), [len(at) for at in picks])
         self._starts, self._ways = np.searchsorted(self._spoke, np.arange(len(picks))), ways[self._spoke]
-        self._drift = 1 + _DRIFT**2 * np.outer(joined(radii) - echo, joined(radii) - echo)
+        self._drift = np.exp(-((_DRIFT * (joined(radii) - joined(radii)[:, None])) ** 2) / 2)
 
     def fit(self, shift: Real, basis: Real, spread: float) -> _Fitted:
         """The best S that differs from `shift` by a sum of `basis`, by Gauss-Newton."""
-        gains, best = np.zeros(len(self._starts), complex), _Fitted(shift, np.inf)  # the gains as logarithms
+        gains, best = np.zeros(len(self._starts), complex), _Fitted(shift, np.inf, 0)  # the gains as logarithms
         for _ in range(_ITERATIONS):
-            residual, by_shift, by_gain = self._linearised(shift, gains, basis)
+            checkpoint()
+            residual, by_shift, by_gain, noise = self._linearised(shift, gains, basis)
             variance = float(np.mean(np.abs(residual) ** 2)) / 2 + 1e-14
-            stalled = variance > 0.9 * best.residual
-            best = min(best, _Fitted(shift, variance), key=lambda fitted: fitted.residual)
+            stalled = variance > 0.97 * best.variance
+            best = _Fitted(shift, variance, noise) if variance < best.variance else best
             # The gains are eliminated first.
             stiffness, both = variance / spread**2, np.vstack([by_shift, residual]).T
             coupling = by_gain.conj() @ both
@@ -157,8 +166,8 @@ class _Centre:
             shift, gains = shift + scale * np.tensordot(step, basis, 1), gains + scale * (gain_step - gain_step.mean())
         return best
 
-    def _linearised(self, shift: Real, gains: Complex, basis: Real) -> tuple[Complex, Complex, Complex]:
-        """What the smooth function leaves of the samples, and how that falls with each unknown of S and each gain."""
+    def _linearised(self, shift: Real, gains: Complex, basis: Real) -> tuple[Complex, Complex, Complex, float]:
+        """What the smooth function leaves of the samples, and how that falls with S and the gains, and noise's part."""
         k, data = self._k + self._ways @ shift.T, self._data * np.exp(-gains[self._spoke, None])
         curvature, square = (2 * np.pi * _OBJECT_FOVS) ** 2, (k**2).sum(axis=1)
         kernel = np.exp(curvature * (k @ k.T - square / 2 - square[:, None] / 2)) * self._drift
@@ -169,7 +178,7 @@ class _Centre:
         changes = np.einsum("usa,asc->usc", self._ways @ basis.transpose(0, 2, 1), slopes)
         by_shift = np.array([_times(rest, change).T for change in changes]).reshape(len(basis), data.size)
         by_gain = np.concatenate([np.add.reduceat(rest * coil, self._starts, axis=1) for coil in smooth.T]).T
-        return residual.T.ravel(), by_shift, by_gain
+        return residual.T.ravel(), by_shift, by_gain, self._noise * float(np.vdot(rest, rest)) / len(k)
 
 
 def _times(matrix: Real, values: Complex) -> Complex:
