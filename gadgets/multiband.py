@@ -11,7 +11,7 @@ from pecos_stream.chain import Context, Frame, GadgetSettings, gadget
 from pecos_stream.chain.readouts import encoding_of
 from pecos_stream.recon.arrays import Complex
 from pecos_stream.recon.corrections.unfolding import Lattice, NoCentre, Sensitivities, Uneven, Unfolder, relative_noise
-from pecos_stream.recon.corrections.unfolding.caipi import Blips, find_blips
+from pecos_stream.recon.corrections.unfolding.caipi import Blips, find_blips, find_moves
 from pecos_stream.recon.model.kspace import KSpace, Samples
 from pecos_stream.recon.model.noise import frame_noise
 
@@ -19,7 +19,8 @@ from .buffer.bands import OVERLAID, Overlaid
 from .buffer.repeats import averaged, groups
 
 _UNEXPLAINED = 0.03  # of the signal's power, past which one slice shows in another
-_NOISY = 4.0  # factor on the noise, past which the coils hardly tell the slices apart
+_LEAK = 0.1  # amplitude of one slice in another that is plain to see
+_NOISY = 2  # factor on the noise that is worth a note
 _ZERO = np.zeros(1, np.float32)
 
 
@@ -41,6 +42,7 @@ class _Group:
     blips: Blips
     shifts: list[float]  # of each slice along y, in encoded FOVs
     unfold: Unfolder
+    calibrations: list[KSpace]
 
 
 @gadget
@@ -58,7 +60,7 @@ def multiband(frames: Iterator[Frame], settings: Settings, context: Context) -> 
             try:
                 slices = _separated(frame, plain, known, context)
             except _Inseparable as reason:
-                context.warn(f"Each image shows {frame.attributes[OVERLAID]} slices on top of each other. {reason}")
+                context.warn(f"Each image may show {frame.attributes[OVERLAID]} slices on top of each other. {reason}")
                 slices = [plain]
             yield from slices
         else:
@@ -67,6 +69,10 @@ def multiband(frames: Iterator[Frame], settings: Settings, context: Context) -> 
 
 
 def _separated(frame: Overlaid, plain: Frame, known: dict[tuple[int, int], _Group], context: Context) -> list[Frame]:
+    if frame.grid.shape[0] > 1:
+        raise _Inseparable(
+            "Only 2D scans are separated; if step_2 encodes the slices, the planes are those, misplaced."
+        )
     if not frame.bands:
         raise _Inseparable(
             "To separate them, send single-band (separable2D) lines of every slice, flagged as calibration, with the "
@@ -88,12 +94,12 @@ def _separated(frame: Overlaid, plain: Frame, known: dict[tuple[int, int], _Grou
         context.note("Repeated lines that are too few or too uneven to separate the slices were left out.")
     places = groups(index for index, take in enumerate(takes) for _ in take[0])
     slices = []
-    for index, band in enumerate(frame.bands):
+    for index, (band, calibration) in enumerate(zip(frame.bands, group.calibrations, strict=True)):
         readouts = [line for take in takes for line in take[index]]
         if frame.align_takes:
-            readouts, _ = averaged(readouts, places, frame.grid, band.calibration, context)
+            readouts, _ = averaged(readouts, places, frame.grid, calibration, context)
         head = replace(frame.head, slice=band.head.slice, position=band.head.position)
-        slices.append(replace(plain, head=head, kspace=KSpace(tuple(readouts)), calibration=band.calibration))
+        slices.append(replace(plain, head=head, kspace=KSpace(tuple(readouts)), calibration=calibration))
     return slices
 
 
@@ -156,32 +162,37 @@ def _learn(frame: Overlaid, kspace: KSpace, lattice: Lattice, context: Context) 
     blips = find_blips(lattice, aliased, unmoved, places, stated, noise)
     shifts = [blips.cycles * place / factor for place in places]
     planes = [plane.at(shift) if shift else still for plane, still, shift in zip(coils, unmoved, shifts, strict=True)]
-    unfold = Unfolder(planes, factor, noise)
-    group = _Group(_source(frame), (*lattice.grid.shape, factor), float(lattice.ky[0]), blips, shifts, unfold)
+    calibrations = [band.calibration for band in bands]
+    if blips.cycles == 0 and blips.cycles not in stated:  # there were no blips, or the calibration had them too
+        choices = [[cycles * place / factor for place in places] for cycles in (0, *stated)]
+        shifts = list(find_moves([power for _, power in unmoved], choices))
+        calibrations = list(map(lattice.moved_back, calibrations, shifts))
+    unfold, size = Unfolder(planes, factor, noise), (*lattice.grid.shape, factor)
+    group = _Group(_source(frame), size, float(lattice.ky[0]), blips, shifts, unfold, calibrations)
     unexplained, variance = unfold.leftover(lattice.aliased(_steady(kspace.data, lattice, group)))
     if variance is not None and (less := relative_noise(variance, aliased)) < noise / 2:
         group.unfold = Unfolder(planes, factor, less)
-    _report(group, stated, unexplained, len(bands) * factor, kspace.coils, context)
+    _report(group, stated, unexplained, context)
     return group
 
 
-def _report(group: _Group, stated: list[float], unexplained: float, sources: int, coils: int, context: Context) -> None:
+def _report(group: _Group, stated: list[float], unexplained: float, context: Context) -> None:
     cycles = group.blips.cycles
-    if cycles not in stated and cycles == 0:
+    if cycles == 0 and any(group.shifts):
         context.warn(
-            "The header gives a CAIPI shift, but the calibration lines fit without one. If they were blipped too, the "
-            "slices are separated but lie shifted along y. Send calibration lines without blips."
+            "The calibration lines have the CAIPI shift too. It was undone on the guess that a group's first slice has "
+            "none, so check where the slices lie along y, or send calibration lines without blips."
         )
     elif cycles not in stated:
-        context.note(
-            f"The data show a CAIPI step of {cycles:.3g} cycles from line to line, which deltaKz does not give."
-        )
+        context.note(f"The data show a CAIPI step of {cycles:.3g} cycles for each line, which deltaKz does not give.")
     if (group.blips.phases != 1).any():
         context.note("The CAIPI blips turn all slices of a group, as they do off centre; that phase was removed.")
-    if coils < sources or max(group.unfold.noise_gains) > _NOISY:
+    if max(group.unfold.noise_gains) > _NOISY:
+        context.note(f"Separating the slices raises their noise more than {_NOISY}-fold.")
+    if group.unfold.leak > _LEAK:
         context.warn(
-            f"{coils} coils hardly tell apart the {sources} pixels that lie on top of each other, so the slices may be "
-            "noisy and show in each other. Use a CAIPI shift, a lower factor or more coils."
+            f"The coils hardly tell the simultaneous slices apart, so over {_LEAK:.0%} of one may show in another. "
+            "Use a CAIPI shift, a lower factor or more coils."
         )
     elif unexplained > _UNEXPLAINED:
         context.warn(

@@ -138,8 +138,6 @@ def _usable(lines: list[Samples], coils: int, what: str, context: Context) -> li
 
 
 def _reference(frame: OpenFrame, frames: Frames, coils: int, context: Context) -> list[Samples]:
-    if frame.head.encoding_space in frames.single_band:
-        return []
     if frame.calibration:
         # In place, so that later frames without lines of their own also get a centre without gaps.
         reference = frame.calibration

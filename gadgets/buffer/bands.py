@@ -33,9 +33,10 @@ class Overlaid(Frame):
 
 
 def single_band_spaces(header: Header) -> set[int]:
-    """The encoding spaces that others name as their calibration."""
+    """The encoding spaces that others name as their calibration. A 0 may be just the element's default."""
     named = ((index, space.multiband) for index, space in enumerate(header.encodings))
-    return {bands.calibration_encoding for index, bands in named if bands and bands.calibration_encoding != index}
+    spaces = {bands.calibration_encoding for index, bands in named if bands and bands.calibration_encoding != index}
+    return spaces - {0} if header.encodings[0].multiband else spaces
 
 
 def offsets_mm(bands: Multiband) -> list[float]:

@@ -18,6 +18,7 @@ Meaning = Literal["auto", "average", "contrast", "repetition"]
 
 _FEWEST = 4  # different readouts, below which a frame is no image to compare
 _ECHOES = 0.05  # mismatch of neighbouring readouts; averages that close in time differ by less
+_SERIES = 0.1  # mismatch of whole images that follow each other, after alignment
 _UNLIKE = 0.3  # mismatch after alignment that drift and a little motion do not reach
 
 
@@ -129,7 +130,7 @@ class Repeats:
             found = (plain_mismatch(first, part.readouts) for part in (parts[1], parts[-1]))
             return any(mismatch is None or mismatch > _ECHOES for mismatch in found)
         both = first + parts[-1].readouts
-        return align(both, [range(len(first)), range(len(first), len(both))], layout.grid).mismatch > _UNLIKE
+        return align(both, [range(len(first)), range(len(first), len(both))], layout.grid).mismatch > _SERIES
 
 
 def _where(readout: Samples) -> Hashable:

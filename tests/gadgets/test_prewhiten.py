@@ -1,8 +1,11 @@
+from operator import is_
+
 import numpy as np
 import pytest
-from raw_lines import context, readout, run, said
+from raw_lines import context, encoding, readout, run, said
 
 from pecos_stream.mrd.readout import Flag
+from pecos_stream.recon.corrections.whitening import shading
 
 
 @pytest.fixture
@@ -76,3 +79,49 @@ def test_a_noise_scan_that_was_named_and_not_sent_is_reported():
     seen = context(details={"noiseDependency": "7"})
     run([readout(np.eye(4))], seen, "prewhiten")
     assert "not sent" in said(seen)
+
+
+def oversampled(draw, mixing, reach=0.45):
+    """Lines of an object that reaches so many FOVs from the centre, and that each coil sees differently."""
+    rng, x = np.random.default_rng(1), np.fft.fftfreq(256) * 2
+    seen = np.exp(1j * np.arange(4)[:, None] * (1 + 2 * x)) * ((x > -0.4) & (x < reach))
+    return [readout(np.fft.fft(seen * rng.normal(size=256)) + draw(mixing, 256), step_1=line) for line in range(64)]
+
+
+def wide(**header):
+    return context(encoding((256, 64, 1), (400, 200, 5), (128, 64, 1), (200, 200, 5)), **header)
+
+
+FROM_DATA = {"prewhiten": {"from_data": True}}
+
+
+def test_without_a_noise_scan_the_band_outside_the_fov_whitens_and_the_shading_can_be_restored(draw):
+    lines = oversampled(draw, MIXING)
+    out = run(lines, wide(), "prewhiten", **FROM_DATA)
+    undo = out[0].head.unwhitening
+    assert np.linalg.cond(np.linalg.solve(undo, MIXING)) < 1.3 < 4 < np.linalg.cond(MIXING)
+    factor = shading(undo, None, out[-1].data[:, None, None])[0, 0]
+    np.testing.assert_allclose(
+        factor * np.linalg.norm(out[-1].data, axis=0), np.linalg.norm(lines[-1].data, axis=0), 1e-4
+    )
+
+
+@pytest.mark.parametrize(("mixing", "reach"), [(np.eye(4), 0.45), (np.eye(4), 0.8), (0 * MIXING, 0.45)])
+def test_white_noise_an_overhanging_object_or_no_noise_leave_the_data_alone(draw, mixing, reach):
+    lines, seen = oversampled(draw, mixing, reach), wide()
+    assert all(map(is_, run(lines, seen, "prewhiten", **FROM_DATA), lines))
+    assert not seen.notices
+
+
+@pytest.mark.parametrize(("stored", "fits"), [(MIXING, True), (MIXING[::-1], False), (3 * MIXING, False)])
+def test_a_separate_noise_scan_is_used_only_if_it_fits_the_data(draw, stored, fits):
+    seen = wide(details={"noiseDependency": "7"})
+    scan = noise(draw(2 * stored, 4000), dwell_us=2.5, measurement_uid=7)
+    *_, line = run([scan, *oversampled(draw, MIXING)], seen, "prewhiten", **FROM_DATA)
+    assert (line.noise is not None, "does not fit" in said(seen)) == (fits, not fits)
+
+
+@pytest.mark.parametrize(("count", "level"), [(3000, 1), (8, 2)])
+def test_a_scans_own_noise_replaces_a_stored_one_if_it_is_long_enough(draw, count, level):
+    scans = [noise(draw(2 * np.eye(4), 3000), measurement_uid=7), noise(draw(np.eye(4), count), measurement_uid=8)]
+    assert run([*scans, readout(np.eye(4))], context(), "prewhiten")[-1].noise == pytest.approx(level, rel=0.05)

@@ -305,3 +305,16 @@ def test_diffusion_multiband_and_dependencies_are_written(position):
     strict = ismrmrd.xsd.CreateFromDocument(write_header(header))
     assert strict.sequenceParameters.diffusion[1].bvalue == 800
     assert strict.encoding[0].parallelImaging.multiband.spacing[0].dZ == [40]
+
+
+@pytest.mark.parametrize(
+    ("partitions", "planes"),
+    [(limit("kspace_encoding_step_2", 0, 0, 0), 1), ("", 1), (limit("kspace_encoding_step_2", 0, 1, 1), 2)],
+)
+def test_an_encoded_z_of_2_is_a_slice_unless_step_2_has_two_values(partitions, planes):
+    assert read(encoding((256, 96, 2), limits=partitions)).encodings[0].encoded.matrix[2] == planes
+
+
+def test_a_converters_notes_become_assumptions():
+    header = read(encoding(), f"<userParameters>{parameter('String', 'PecosNote1', 'A  guess.')}</userParameters>")
+    assert (header.assumptions, header.parameters) == (("A guess.",), {})

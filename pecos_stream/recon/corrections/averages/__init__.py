@@ -46,7 +46,8 @@ def path_of(readout: Samples) -> Hashable:
     kz, ky, kx = readout.k
     if len(kz) == 1 == len(ky):
         first, last = kx.item(0), kx.item(-1)
-        return round(kz.item(), 2), round(ky.item(), 2), len(kx), first < last, first < -1, last < -1
+        middle = round(2 * (first + last) / max(abs(last - first), 0.04))  # in quarters of its length
+        return round(kz.item(), 2), round(ky.item(), 2), len(kx), first < last, middle
     return len(readout), *(round(k.item(i), 2) for k in readout.k for i in (0, len(k) // 2, -1))
 
 

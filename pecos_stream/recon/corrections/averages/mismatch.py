@@ -43,11 +43,12 @@ def compare(reference: Complex, take: Complex, weight: Real, count: int = 1) -> 
         # The takes' own mean power, which cancellation does not lower.
         signals.append(max(float(mean[band].sum()) - len(band) * noise, 0) + excesses[-1] / 4 or 1e-30)
     strong = order[: min(half, _BANDS[-1])]
+    clear = floor * (0.5 + 2 / sqrt(len(take)))  # which noise alone reaches in one sample of thousands
     return Mismatch(
         sqrt(sum(excesses) / sum(signals)),
         sqrt(max(np.divide(excesses, signals))),
         floor * float(unit) ** 2,
-        strong[mean[strong] + difference[strong] / 4 > floor],
+        strong[mean[strong] + difference[strong] / 4 > clear],
     )
 
 

@@ -49,6 +49,7 @@ class Unfolder:
         self._spare = self._maps.shape[3] - np.einsum("...ii", 2 * fitted - fitted @ fitted).real
         variance = np.einsum("...ij,...ji->...i", fitted, self._inverse).real
         self.noise_gains: list[float] = []  # over the object, by how much the other slices raise a slice's noise
+        self.leak = 0.0  # the most that a slice keeps of the others, as an amplitude relative to its own
         for first in range(0, power.shape[2], factor):
             own = slice(first, first + factor)
             inverse = np.linalg.inv((gram + damping)[..., own, own])
@@ -56,6 +57,9 @@ class Unfolder:
             weight = np.minimum(power[..., own], 0.25) + 1e-9  # all but the darkest tissue counts alike
             ratio = variance[..., own] / np.maximum(alone, 1e-9)
             self.noise_gains.append(float(np.sqrt(np.average(ratio, weights=weight))))
+            passed = np.abs(fitted[..., own, :]) ** 2 * power[..., None, :]
+            passed[..., own] = 0
+            self.leak = max(self.leak, float(np.sqrt(passed.sum() / (power[..., own].sum() or 1))))
 
     def __call__(self, lattice: Lattice, data: Complex) -> list[Complex]:
         """Each slice's coil images, `[coil, 1, y, x]` on the lattice's grid."""

@@ -49,9 +49,11 @@ def find_blips(
     waves = np.exp(2j * np.pi * np.outer((np.arange(rows) - ny // 2) / ny, lattice.ky)).astype(np.complex64)
     lines = np.tensordot(waves.conj().T, aliased / (np.linalg.norm(aliased) or 1), 1) / rows
     usual = [p / q for q in range(1, _LONGEST_PERIOD - 1) for p in range(q)]
-    best, least, margin = Blips(stated[0], np.ones(1, np.complex64)), np.inf, 0.0
-    later = []
-    for cycles in {round(cycles % 1, 2) % 1: cycles for cycles in reversed([*stated, *usual])}.values():
+    distinct: dict[float, float] = {}
+    for cycles in (*stated, *usual):
+        distinct.setdefault(round(cycles % 1, 2) % 1, cycles)
+    plain, turned = [], []
+    for fraction, cycles in distinct.items():
         checkpoint()
         moves = [round(cycles * place * ny / lattice.factor) for place in places]
         moved = [
@@ -62,15 +64,26 @@ def find_blips(
         period = 2 * Fraction(cycles).limit_denominator(_LONGEST_PERIOD).denominator
         classes = np.stack([np.tensordot(waves[:, p::period], lines[p::period], 1) for p in range(period)], axis=3)
         form, volume = _misfit_form(classes, *stacked(moved, lattice.factor), _SLACK + noise)
-        rank = [*stated, *usual].index(cycles)
-        for late, phases in enumerate((np.ones(period, np.complex64), _least_phases(form))):
-            later.append(
-                ((late, rank), float(np.vdot(phases, form @ phases).real), volume, Blips(cycles, phases.conj()))
-            )
-    for _, misfit, volume, blips in sorted(later, key=lambda entry: entry[0]):
-        if misfit + volume < least - margin:
-            best, least, margin = blips, misfit + volume, _MARGIN + _SHARE * misfit
+        plain.append((float(form.sum().real), volume, Blips(cycles, np.ones(1, np.complex64))))
+        if fraction:
+            undo = _least_phases(form)
+            turned.append((float(np.vdot(undo, form @ undo).real), volume, Blips(cycles, undo.conj())))
+    least, least_volume, best = plain[0]
+    for misfit, volume, blips in plain[1:] + turned:
+        if misfit < least and misfit + volume < (1 - _SHARE) * least + least_volume - _MARGIN:
+            least, least_volume, best = misfit, volume, blips
     return best
+
+
+def find_moves(powers: Sequence[Real], choices: Sequence[Sequence[float]]) -> Sequence[float]:
+    """Of several lists of shifts along y, in FOVs, the one whose undoing makes the slices' outlines agree best."""
+    outlines = [np.minimum(power / (power.max() or 1), 0.05) for power in powers]
+
+    def agreement(shifts: Sequence[float]) -> float:
+        moved = (np.roll(one, -round(shift * len(one)), 0) for one, shift in zip(outlines, shifts, strict=True))
+        return float(np.square(sum(moved)).sum())
+
+    return max(choices, key=agreement)
 
 
 def _misfit_form(classes: Complex, maps: Complex, power: Real, slack: float) -> tuple[Complex, float]:

@@ -64,6 +64,12 @@ class Lattice:
         scale = np.float32(self._scale)
         return KSpace(tuple(replace(line, k=(_ZERO, line.k[1] * scale, line.k[2])) for line in kspace.readouts))
 
+    def moved_back(self, kspace: KSpace, shift: float) -> KSpace:
+        """Other samples of the same plane, with the object moved back by `shift` FOVs of `grid` along y."""
+        return kspace.with_data(
+            kspace.data * np.exp(2j * np.pi * shift * self._scale * kspace.k[1]).astype(np.complex64)
+        )
+
     def aliased(self, data: Complex) -> Complex:
         """`[y, x, coil]`, over the first `1 / factor` of the FOV."""
         images = self._own.adjoint(data if self._own is self._all else data[:, self._on])
