@@ -80,7 +80,7 @@ def prewhiten(readouts: Iterator[Readout], settings: Settings, context: Context)
         if (whitener := whiteners[coils]) is not None:
             # The receiver's filter takes some of a noise scan's power, but none from the band that holds the image.
             scan = scans.get(coils)
-            noise = scan and math.sqrt(whitener.variance * scan.ratio(head.dwell_us) / bandwidth / 2)
+            noise = math.sqrt(whitener.variance * scan.ratio(head.dwell_us) / bandwidth / 2) if scan else None
             head = replace(head, unwhitening=undo[coils]) if coils in undo else head
             readout = Readout(head, whitener(readout.data), readout.trajectory, noise)
         yield readout
@@ -111,7 +111,7 @@ def _listening(
             if len(lines) == needed or len(held) == _MOST_HELD or (lines and head.flags & LAST):
                 break
         kept = [_kept(line) for line in lines]
-        if len(kept) > 1 and lines_needed(*kept[0].shape, oversampling) and (found := outside_fov(kept, oversampling)):
+        if len(kept) > 1 and (found := outside_fov(kept, oversampling)):
             heard[len(kept[0])] = _Noise(found, lines[0].head.dwell_us, lines[0].head.measurement_uid)
     yield from held
     del held, first

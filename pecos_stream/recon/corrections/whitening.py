@@ -80,7 +80,7 @@ class Covariance:
     @property
     def matrix(self) -> Complex:
         """`[coil, coil]`."""
-        return self._sum / max(self._count, 1)
+        return np.asarray(self._sum / max(self._count, 1))
 
     def differs(self, other: Complex, samples: float, factor: float) -> bool:
         """Whether some mix of channels has `factor` times more or less noise than under `other`, beyond chance.
@@ -135,6 +135,8 @@ def outside_fov(lines: Sequence[Complex], oversampling: float) -> Covariance | N
     Noise is the same on both sides, and in strong and weak readouts. An object that overhangs, or a spur, is not.
     """
     coils, samples = lines[0].shape
+    if not coils or lines_needed(coils, samples, oversampling) is None:
+        return None
     window = np.blackman(samples + 2)[1:-1]
     spectra = fft.fft(np.array(lines, complex) * (window / np.linalg.norm(window)))
     power = (np.abs(spectra) ** 2).mean(axis=(1, 2))

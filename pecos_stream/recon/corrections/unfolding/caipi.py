@@ -47,7 +47,8 @@ def find_blips(
     columns = slice(None, None, max(1, nx // _COLUMNS))
     ny, aliased = lattice.grid.shape[1], aliased[:, columns]
     waves = np.exp(2j * np.pi * np.outer((np.arange(rows) - ny // 2) / ny, lattice.ky)).astype(np.complex64)
-    lines = np.tensordot(waves.conj().T, aliased / (np.linalg.norm(aliased) or 1), 1) / rows
+    size = np.float32(np.linalg.norm(aliased.astype(complex)) or 1)
+    lines = np.tensordot(waves.conj().T, aliased / size, 1) / rows
     usual = [p / q for q in range(1, _LONGEST_PERIOD - 1) for p in range(q)]
     distinct: dict[float, float] = {}
     for cycles in (*stated, *usual):
