@@ -10,7 +10,7 @@ from pydantic import Field
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
-from pecos_stream.chain.readouts import LAST, check_coils, encoding_of
+from pecos_stream.chain.readouts import LAST, check_coils
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
 from pecos_stream.recon.arrays import Complex
 from pecos_stream.recon.corrections.whitening import Covariance, Whitener, lines_needed, outside_fov
@@ -98,7 +98,8 @@ def _listening(
         yield readout
     if first is None:
         return
-    held, (coils, count), encoding = [first], first.data.shape, encoding_of(first.head, context)
+    held, (coils, count), encodings = [first], first.data.shape, context.header.encodings
+    encoding = encodings[first.head.encoding_space if first.head.encoding_space < len(encodings) else 0]
     oversampling = encoding.encoded.fov_mm[0] / encoding.recon.fov_mm[0]
     wanted = "noiseDependency" in context.header.details if coils in scans else 1 < coils <= context.limits.coils
     if wanted and encoding.trajectory != "spiral" and (needed := lines_needed(coils, count, oversampling)):
