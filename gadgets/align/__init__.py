@@ -6,6 +6,7 @@ from pydantic import Field
 
 from pecos_stream.chain import Context, Frame, GadgetSettings, gadget
 
+from ..buffer.bands import OVERLAID
 from .centres import Centres
 from .ghosts import Ghosts
 from .spokes import Spokes
@@ -28,7 +29,7 @@ def align(frames: Iterator[Frame], settings: Settings, context: Context) -> Iter
     steps: list[Callable[[Frame], Frame]] = [step(context) for wanted, step in chosen if wanted]
     for frame in frames:
         # The shift between slices that were excited together looks like a ghost.
-        for step in () if "PecosOverlaidSlices" in frame.attributes else steps:
+        for step in () if OVERLAID in frame.attributes else steps:
             context.check()
             frame = step(frame)
         yield frame

@@ -53,6 +53,9 @@ class Centres:
 
     def _offset(self, frame: Frame, power: "_Power", axis: int) -> _Offset:
         k = frame.kspace.readouts[0].k[axis]
+        if frame.grid.shape[axis] == 1:  # one plane lies at k = 0, whatever its counter's centre
+            one = k.item(0) and all((line.k[axis] == k[0]).all() for line in frame.kspace.readouts)
+            return _Offset(k.item(0), True) if one else _Offset()
         # Echoes that run the other way, or over another range, have a centre of their own.
         kind = frame.head.encoding_space, axis, *((round(k.item(0)), round(k.item(-1))) if len(k) > 1 else ())
         key = *kind, frame.head.slice
@@ -64,20 +67,16 @@ class Centres:
 
     def _find(self, frame: Frame, power: "_Power", axis: int, latest: _Offset | None) -> _Offset | None:
         """None where the frame holds too little signal to tell."""
-        lines = frame.kspace.readouts
-        if frame.grid.shape[axis] == 1:  # one plane lies at k = 0, whatever its counter's centre
-            places = {line.k[axis].item(end) for line in lines for end in (0, -1)}
-            return _Offset(places.pop(), True) if len(places) == 1 else _Offset()
         if (profile := power.along(axis)) is None:
             return _Offset()
         if (peak := profile.peak) is None:
             return None
+        if abs(peak) < 1:
+            return _Offset()
         encoding = encoding_of(frame.head, self._context)
         points, name = encoding.encoded.matrix[2 - axis], ("partition", "phase", "readout")[axis]
         step = encoding.recon.fov_mm[2 - axis] / encoding.encoded.fov_mm[2 - axis]
-        if abs(peak) < 1:
-            return _Offset()
-        ends = [line.k[axis].item(end) for line in lines for end in (0, -1)]
+        ends = [line.k[axis].item(end) for line in frame.kspace.readouts for end in (0, -1)]
         # A partial range was meant to end at the one edge of the encoded matrix or at the other.
         explanations = [min(ends) + points // 2 * step, max(ends) - (points - 1) // 2 * step]
         if limits := encoding.limits.get(("step_2", "step_1", "")[axis]):  # an undersampled scan may stop short of them
@@ -110,7 +109,9 @@ class _Power:
         if len(axes) < 2 and not any(map(np.ptp, places.values())):
             return {}
         energy = np.array([np.vdot(line.data, line.data).real / line.data.shape[1] for line in lines], float)
-        return {axis: (k, across_lines(k, np.where(np.isnan(energy), np.inf, energy))) for axis, k in places.items()}
+        if not 1e-30 < energy.max() < np.inf:  # the scanner's unit may be beyond the squares of single precision
+            energy = np.array([np.mean(np.abs(line.data).astype(float) ** 2) for line in lines])
+        return {axis: (k, across_lines(k, energy)) for axis, k in places.items()}
 
     def along(self, axis: int) -> Profile | None:
         """None unless the readouts step through the axis, or all run along it."""

@@ -31,7 +31,7 @@ class Profile:
     def peak(self) -> float | None:
         """The k of the echo, if one stands out from the noise."""
         top = int(self.steady.argmax())
-        if not np.inf > self.steady[top] > _ABOVE_NOISE * np.sort(self.steady)[len(self.k) // 4]:
+        if not self.steady[top] > _ABOVE_NOISE * np.sort(self.steady)[len(self.k) // 4]:
             return None
         first = max(top - 2, 0)
         return float(self.k[first + self.power[first : top + 3].argmax()])

@@ -120,3 +120,11 @@ def test_a_slice_whose_encoded_matrix_has_two_planes_lies_at_kz_zero(limits, pla
     (frame,) = run(lines(range(-16, 16)), context(encoding(*space, limits={"step_1": (0, 31, 16)} | limits)), CHAIN)
     assert frame.grid.shape == (1, N, N)
     assert not frame.kspace.k[0].any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1e-24, 1e24])
+def test_the_scanners_unit_does_not_matter(scale):
+    readouts = [readout(scale * line.data, step_1=line.head.step_1) for line in lines(range(-8, 16))]
+    (frame,) = run(run(readouts, scan(23), "select locate buffer"), scan(23), "align")
+    assert frame.kspace.k[1].min() == -8
