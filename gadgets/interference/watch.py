@@ -1,0 +1,92 @@
+"""Readouts pass at once until there is a sign of interference. From then on they are held, and mended in blocks."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from pecos_stream.chain.context import Context
+from pecos_stream.chain.readouts import size_bytes
+from pecos_stream.mrd.header import Encoding
+from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
+from pecos_stream.recon.corrections.interference import spikes as bursts
+from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS
+
+from .frame_ends import FrameEnds, central_line
+from .mend import Mender
+
+_NOISE = int(Flag.NOISE)
+_OPENING = 32  # readouts that wait for the first search for lines
+_STRIDE, _RECENT = 96, 24  # after that, the search is repeated this often, on this many readouts
+_BLOCK_BYTES = 8 << 20
+_EARLIER_BYTES = 4 << 20  # of readouts that have gone on, kept for comparison
+
+
+def watched(
+    readouts: Iterator[Readout], context: Context, *, lines: bool, spikes: bool, hold: bool
+) -> Iterator[Readout]:
+    """The readouts in their order. Those of a clean scan are the very same objects."""
+    ends, mender = FrameEnds(context.header), Mender(context, lines=lines, spikes=spikes)
+    # Half a frame at most, so that the rest of the chain has caught up by the frame's end.
+    opening = min(_OPENING, ends.lines // 2) if lines and ends.lines >= 2 * LEAST_READOUTS else 0
+    look = _SpikeWatch(context.header.encodings[0]) if spikes else None
+    earlier: deque[Readout] = deque(maxlen=1)
+    held: list[Readout] = []
+    count = room = 0
+    suspect = hold
+    for readout in readouts:
+        flags, ended = readout.head.flags, ends(readout.head)
+        if not flags & NOT_IMAGE:
+            count += 1
+            if count == 1:
+                earlier = deque(earlier, max(_EARLIER_BYTES // size_bytes(readout), _RECENT))
+        elif flags & _NOISE:
+            mender.listen(readout)
+        if not suspect:
+            suspect = look is not None and look(readout)
+            if lines and count % _STRIDE == 0 and count > opening and not (suspect or ended or flags & NOT_IMAGE):
+                suspect = mender.shows_lines([earlier[-n] for n in range(min(_RECENT, len(earlier)), 0, -1)])
+            if not (suspect or held or count < opening):
+                earlier.append(readout)
+                yield readout
+                continue
+        room = (room if held else _BLOCK_BYTES) - size_bytes(readout)
+        held.append(readout)
+        due = ended or room < 0
+        if not suspect and (due or count >= opening):
+            suspect = mender.shows_lines(held)
+            due = due or not suspect
+        if due:
+            done = mender.mend(list(earlier), held) if suspect else held
+            earlier.extend(held)
+            held, suspect = [], hold or mender.found
+            yield from done
+    if held and (suspect or mender.shows_lines(held)):
+        held = mender.mend(list(earlier), held)
+    yield from held
+    mender.tell()
+
+
+class _SpikeWatch:
+    """Looks at one channel of each readout, for a few µs."""
+
+    def __init__(self, encoding: Encoding) -> None:
+        self._centre, lines = central_line(encoding), encoding.encoded.matrix[1]
+        self._central = 2 + lines // 16 if encoding.trajectory == "cartesian" else math.inf
+        self._channels = self._channel = 0
+        self._last = -9  # where the readout before had an isolated peak
+
+    def __call__(self, readout: Readout) -> bool:
+        head, (channels, count) = readout.head, readout.data.shape
+        start, stop = head.discard_pre, count - head.discard_post
+        if stop - start < bursts.LEAST_SAMPLES or not channels or head.flags & NOT_IMAGE & ~_NOISE:
+            return False
+        if channels != self._channels:
+            self._channels, self._channel = channels, int(np.abs(readout.data).max(axis=1).argmax())
+        middle, reach = head.center_sample - start, 4 + count // 64
+        echo = range(0) if head.flags & _NOISE else range(max(middle - reach, 0), middle + reach)
+        central = abs(head.step_1 - self._centre) <= self._central
+        at = bursts.isolated_peak(readout.data[self._channel, start:stop], echo, central=central)
+        last, self._last = self._last, -9 if at is None else at
+        return at is not None and abs(at - last) > 3

@@ -1,0 +1,140 @@
+"""Spikes: bursts of a few samples, as from a spark, each of which lays stripes over the whole image.
+
+A sample is compared with what the rest of its readout predicts. An oversampled readout predicts its signal well, and a
+spike not at all. Any other predicts little, and then the spike must stand out from the signal itself.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...arrays import Array, Complex, Real
+from .levels import floor, middle, power, smooth
+
+LEAST_SAMPLES = 24
+_REACH = 12  # samples to either side that give the level around a spike
+_OVER_LEVEL = 45.0  # times the median power; noise passes that once in 10¹⁰ samples if the median is right
+_OVER_ECHOES = 10.0  # times the most that the adjacent and the mirrored readouts have nearby
+_LEAST_SHARE = 0.03  # of the usual sample's power, in all spikes together
+_WIDEST = 8  # samples to either side of a burst's peak
+
+
+def isolated_peak(samples: Complex, echo: range, *, central: bool) -> int | None:
+    """A quick look at one channel of one readout: where it jumps far more than nearby.
+
+    The samples at the `echo` must jump further still, and in a `central` line they are passed over.
+    """
+    steps = np.abs(samples[1:] - samples[:-1])
+    at = int(steps.argmax())
+    if central and at in echo:
+        outside = steps.copy()
+        outside[echo.start : echo.stop] = 0
+        at = int(outside.argmax())
+    peak, count = steps.item(at), len(steps)
+    # A few single values rule out nearly every clean readout, at less than the cost of one more pass over it.
+    for offset in 9, -9, 11, -11, 13, -13:
+        if not peak > 3 * steps.item((at + offset) % count):
+            return None
+    sides = steps[max(at - 21, 0) : max(at - 4, 0)].tolist(), steps[at + 5 : at + 22].tolist()
+    times = 30 if at in echo else 7
+    return at if all(peak * len(side) > times * sum(side) for side in sides if side) else None
+
+
+def remove(readouts: Complex, images: Sequence[tuple[Array, Array]] | None) -> tuple[Complex, Array]:
+    """`[coil, readout, sample]` with its spikes replaced by predictions, and each readout's number of them.
+
+    Each of `images` has the numbers of its readouts and their `[readout, 2]` places in k-space. Noise has no images.
+    """
+    clean, counts = readouts.astype(np.complex128), np.zeros(readouts.shape[1], int)
+    raw = power(readouts).sum(axis=0)
+    echoes = None if images is None else _Echoes(raw, images)
+    for _ in range(3):  # large spikes whiten the spectrum, and hide small ones
+        kernel = _inverse_covariance(clean)
+        surprise = np.fft.ifft(np.fft.fft(clean) * np.fft.fft(kernel))
+        peaks = list(_peaks(power(surprise).sum(axis=0), raw, echoes))
+        if not peaks:
+            break
+        for row, at, level in peaks:
+            counts[row] += not (clean[:, row, at] != readouts[:, row, at]).any()
+            near = np.arange(max(at - _WIDEST, 0), min(at + _WIDEST + 1, len(kernel)))
+            clean[:, row, near] -= _burst(surprise[:, row, near], kernel[near[:, None] - near], level)
+    # Stripes that add less than this to the noise do not show, and such a scan is better left as it was measured.
+    if counts.any() and power(readouts - clean).sum() < _LEAST_SHARE * floor(raw) / np.log(2) * raw.size:
+        return readouts, 0 * counts
+    return clean.astype(np.complex64), counts
+
+
+class _Echoes:
+    """A peak of the signal is at the centre of k-space, or shows in the adjacent readouts or at its mirrored place."""
+
+    def __init__(self, raw: Real, images: Sequence[tuple[Array, Array]]) -> None:
+        self._images = {}
+        for rows, places in images:
+            # A spike is in one readout alone, so the centre is where two in a row are strong.
+            order = np.lexsort(places.T)
+            rows, places, own = rows[order], places[order], raw[rows[order]]
+            pairs = np.minimum(own[1:], own[:-1]) if len(rows) > 1 else own
+            row, at = np.unravel_index(pairs.argmax(), pairs.shape)
+            first = max(int(row) - 1, 0)
+            row = first + own[first : row + 3, at].argmax()
+            self._images.update(dict.fromkeys(rows.tolist(), (rows, places, places[row], int(at))))
+
+    def explain(self, strength: Real, row: int, at: int) -> bool:
+        """Whether the subject may be the cause of a peak."""
+        rows, places, origin, centre = self._images[row]
+        if len(rows) < 3:
+            return True
+        place = places[rows == row][0]
+        central, on_axis = abs(place - origin).max() <= 1, abs(at - centre) <= 3
+        if central and on_axis:
+            return True
+        # Straight edges make a ridge along each axis, which may rise and fall from line to line.
+        adjacent = rows[np.argsort(abs(places - place).sum(axis=1), kind="stable")[1 : 13 if on_axis else 5]]
+        nearby = strength[adjacent, max(at - 2, 0) : at + 3].max()
+        mirrored, across = rows[abs(places + place - 2 * origin).max(axis=1) <= 1], 2 * centre - at
+        if not (len(mirrored) and 0 <= across < strength.shape[1]):
+            return bool(central or strength[row, at] < 3 * _OVER_ECHOES * nearby)
+        nearby = max(nearby, strength[mirrored, max(across - 4, 0) : across + 5].max())
+        return bool(strength[row, at] < _OVER_ECHOES * nearby)
+
+
+def _inverse_covariance(readouts: Complex) -> Complex:
+    """The first column of a circulant one. Its taper keeps a spike's trace short."""
+    count = readouts.shape[2]
+    spectrum = power(np.fft.fft(readouts)).sum(axis=0).mean(axis=0)
+    spectrum = smooth(np.tile(spectrum, 3), count // 32)[count:-count]
+    lag = np.minimum(np.arange(count), count - np.arange(count))
+    kernel = np.fft.ifft(1 / (spectrum + 1e-6 * spectrum.max() + 1e-300)) * np.exp(-0.5 * (lag / 4) ** 2)
+    return np.asarray(kernel / kernel[0])
+
+
+def _peaks(strength: Real, raw: Real, echoes: _Echoes | None) -> Iterator[tuple[int, int, float]]:
+    """Each spike's readout and sample, and the level around it."""
+    count = strength.shape[1]
+    usual = np.maximum(middle(strength), 1e-10 * raw.max(axis=1))  # below that lies the rounding of the signal
+    for row in np.flatnonzero(strength.max(axis=1) > _OVER_LEVEL * usual).tolist():
+        own = strength[row]
+        windows = sliding_window_view(np.pad(own, _REACH, mode="reflect"), 2 * _REACH + 1)
+        peaks = np.flatnonzero(own > _OVER_LEVEL * usual[row])
+        peaks = peaks[own[peaks] >= windows[peaks].max(axis=1)]
+        levels = np.maximum(middle(windows[peaks]), usual[row])
+        for at, level in zip(peaks.tolist(), levels.tolist(), strict=True):
+            # The prediction wraps around, so at a readout's ends the sample's own size must stand out too.
+            around = raw[row, max(at - 2 * _REACH, 0) : at + 2 * _REACH + 1]
+            inside = _REACH <= at < count - _REACH or raw[row, at] > _OVER_LEVEL * middle(around)
+            if inside and own[at] > _OVER_LEVEL * level and not (echoes and echoes.explain(strength, row, at)):
+                yield row, at, level
+
+
+def _burst(surprise: Complex, inverse: Complex, level: float) -> Complex:
+    """`[coil, sample]`: the fewest samples that account for the surprise, taken one by one."""
+    burst, left, taken = np.zeros_like(surprise), surprise, []
+    for _ in range(len(inverse)):
+        at = int(power(left).sum(axis=0).argmax())
+        if at in taken or power(left[:, at]).sum() < 8 * level:
+            break
+        taken.append(at)
+        burst[:, taken] = np.linalg.solve(inverse[np.ix_(taken, taken)], surprise[:, taken].T).T
+        left = surprise - burst @ inverse.T
+    return burst
