@@ -7,13 +7,11 @@ from pydantic import BeforeValidator, Field, NonNegativeInt
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
-from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import Readout
+from pecos_stream.mrd.sensors import MOST, PARAMETER, declared
 
 from .sensed import without_sensed
 from .watch import watched
-
-SENSORS = "interference_sensors"
 
 
 def _listed(value: Any) -> Any:
@@ -23,11 +21,12 @@ def _listed(value: Any) -> Any:
 class Settings(GadgetSettings):
     """Which channels see the room, and what to look for without them."""
 
+    enabled: bool = Field(True, description="If false, nothing is taken out, and the sensors are only left out.")
     sensors: Annotated[tuple[NonNegativeInt, ...], BeforeValidator(_listed)] = Field(
         (),
-        max_length=64,
+        max_length=MOST,
         description="Channels, counted from 0, that see the room and not the subject. They are left out of the image. "
-        f"If empty, those in the header's user parameter `{SENSORS}`.",
+        f"If empty, those in the header's user parameter `{PARAMETER}`.",
     )
     lines: bool = Field(True, description="Find and remove narrow lines, which show as zippers.")
     spikes: bool = Field(True, description="Find and remove spikes, which show as stripes.")
@@ -46,15 +45,8 @@ def interference(readouts: Iterator[Readout], settings: Settings, context: Conte
     subtracted. With or without them, narrow lines and spikes are removed. Readouts in which none are found pass
     unchanged, and a note says what was done to the others.
     """
-    if sensors := sorted(set(settings.sensors or _declared(context))):
-        readouts = without_sensed(readouts, sensors, context)
-    if settings.lines or settings.spikes:
+    if sensors := sorted(set(settings.sensors or declared(context.header))):
+        readouts = without_sensed(readouts, sensors, context, predict=settings.enabled)
+    if settings.enabled and (settings.lines or settings.spikes):
         readouts = watched(readouts, context, lines=settings.lines, spikes=settings.spikes, hold=settings.hold)
     return readouts
-
-
-def _declared(context: Context) -> list[int]:
-    words = str(context.header.parameters.get(SENSORS, "")).replace(",", " ").split()
-    if len(words) > 64 or not all(word.isascii() and word.isdigit() and len(word) < 6 for word in words):
-        raise PecosError(f"The header's user parameter {SENSORS} must list channels from 0, as in 1,2.")
-    return [int(word) for word in words]

@@ -7,10 +7,11 @@ from pecos_stream.mrd.header import Encoding, Header
 from pecos_stream.mrd.readout import NOT_IMAGE, ReadoutHead
 
 
-def central_line(encoding: Encoding) -> int:
-    """The `step_1` of the line through k = 0, by the header."""
-    span = encoding.limits.get("step_1")
-    return span.center if span else encoding.encoded.matrix[1] // 2
+def centre(encoding: Encoding) -> tuple[int, int]:
+    """The `step_1` and `step_2` of the line through k = 0, by the header."""
+    line, partition = (encoding.limits.get(name) for name in ("step_1", "step_2"))
+    _, lines, partitions = encoding.encoded.matrix
+    return (line.center if line else lines // 2), (partition.center if partition else partitions // 2)
 
 
 class FrameEnds:

@@ -23,12 +23,14 @@ from pecos_stream.recon.corrections.interference.line_search import (
     Spectra,
 )
 
+from .frame_ends import centre
+
 _NOISE = int(Flag.NOISE)
 _MOST_NOISE_WINDOWS = 32
 _QUICK_SAMPLES = 1024  # of each readout, in a search that every scan pays for
 _STRETCH = 24  # readouts that are searched by themselves, for a source that drifts or is not always on
 _CAUTION = 2.5  # in so few, an object's edge can pass the usual limits
-_MOST_PLACES = 1 << 20  # lines times partitions
+_MOST_LINES = 8192
 _image_of = attrgetter("slice", "contrast", "phase", "repetition", "set", "average")
 
 
@@ -172,7 +174,8 @@ class Mender:
         kept = slice(first.discard_pre, max(data.shape[2] - first.discard_post, 0))
         if data[..., kept].shape[2] < bursts.LEAST_SAMPLES:
             return data
-        mended, counts = bursts.remove(data[..., kept], None if noise else _images(heads))
+        origin = (*centre(encoding_of(first, self._context)), (first.center_sample or data.shape[2] // 2) - kept.start)
+        mended, counts = bursts.remove(data[..., kept], [] if noise else _images(heads), np.array(origin))
         self._spike_count += int(counts[new].sum())
         data = data.copy()
         data[:, counts > 0, kept] = mended[:, counts > 0]
@@ -202,8 +205,7 @@ def _images(heads: Sequence[ReadoutHead]) -> list[tuple[Array, Array]]:
     images = []
     for own in rows.values():
         places = np.array([(heads[row].step_1, heads[row].step_2) for row in own])
-        places -= places.min(axis=0)
-        if 2 * len(np.unique(places, axis=0)) <= len(own) or np.prod(places.max(axis=0) + 1.0) > _MOST_PLACES:
+        if 2 * len(np.unique(places, axis=0)) <= len(own) or np.ptp(places[:, 0]) > _MOST_LINES:
             places = np.stack([np.arange(len(own)), np.zeros(len(own), int)], axis=1)
         images.append((np.array(own), places))
     return images

@@ -14,13 +14,13 @@ from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
 from pecos_stream.recon.arrays import Array
 from pecos_stream.recon.corrections.interference.sensors import cancel, most_samples
 
-from .frame_ends import FrameEnds, central_line
+from .frame_ends import FrameEnds, centre
 
 _EARLIER_SAMPLES = 1 << 14  # that a short block is fitted together with; 64 terms then add 0.2 % to the noise
 _LEAST_GAIN = 1.02
 
 
-def without_sensed(readouts: Iterator[Readout], sensors: list[int], context: Context) -> Iterator[Readout]:
+def without_sensed(readouts: Iterator[Readout], sensors: list[int], context: Context, *, predict: bool) -> Iterator[Readout]:
     """Readouts are held until their frame ends, or until there are enough of them for a block."""
     ends, blocks, told = FrameEnds(context.header), _Blocks(sensors, context), False
     for readout in readouts:
@@ -29,7 +29,10 @@ def without_sensed(readouts: Iterator[Readout], sensors: list[int], context: Con
         if not blocks.takes(readout):
             yield from blocks.release()
         if count and channels > max(sensors[-1], len(sensors)):
-            blocks.add(readout)
+            if predict:
+                blocks.add(readout)
+            else:
+                yield replace(readout, data=np.delete(readout.data, sensors, axis=0))
         elif count and not readout.head.flags & NOT_IMAGE:
             raise PecosError(
                 f"interference.sensors is {','.join(map(str, sensors))}, but the scan has {channels} channel(s). "
@@ -102,7 +105,7 @@ class _Blocks:
                 near = np.abs(path[:, :2]).max(axis=1) < reach / 4
             else:
                 encoding = encoding_of(head, self._context)
-                off = abs(head.step_1 - central_line(encoding)) / encoding.encoded.matrix[1]
+                off = abs(head.step_1 - centre(encoding)[0]) / encoding.encoded.matrix[1]
                 near = np.maximum(abs(np.arange(count) - (head.center_sample or count // 2)) / count, off) < 1 / 8
             marks.append(near & (not head.flags & Flag.NOISE))
         return np.concatenate(marks)

@@ -13,7 +13,7 @@ from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
 from pecos_stream.recon.corrections.interference import spikes as bursts
 from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS
 
-from .frame_ends import FrameEnds, central_line
+from .frame_ends import FrameEnds, centre
 from .mend import Mender
 
 _NOISE = int(Flag.NOISE)
@@ -72,7 +72,7 @@ class _SpikeWatch:
     """Looks at one channel of each readout, for a few µs."""
 
     def __init__(self, encoding: Encoding) -> None:
-        self._centre, lines = central_line(encoding), encoding.encoded.matrix[1]
+        self._centre, lines = centre(encoding)[0], encoding.encoded.matrix[1]
         self._central = 2 + lines // 16 if encoding.trajectory == "cartesian" else math.inf
         self._channels = self._channel = 0
         self._last = -9  # where the readout before had an isolated peak

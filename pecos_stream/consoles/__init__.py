@@ -2,6 +2,7 @@
 
 from ..sources.layout import Layout
 from ..sources.opening import open_any
+from ..sources.pulseq.marcos import SequenceLayout
 from .bridge import Bridge
 
-__all__ = ["Bridge", "Layout", "open_any"]
+__all__ = ["Bridge", "Layout", "SequenceLayout", "open_any"]

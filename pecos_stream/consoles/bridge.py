@@ -1,7 +1,8 @@
 """From a sequence script to an image."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from queue import SimpleQueue
@@ -12,13 +13,26 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import Cancelled, PecosError
+from ..mrd.header.reader import parse_header
+from ..mrd.header.writer import write_header
 from ..mrd.image import Image
 from ..mrd.readout import Readout, Scan
+from ..mrd.sensors import declared, declaring
 from ..sources.layout import Layout, Plan
+from ..sources.pulseq.marcos import SequenceCutter, SequenceLayout
 from ..sources.windows import MARCOS_CIC, Cutter, header_xml
 from .replies import samples_of
 
 _log = logging.getLogger(__name__)
+
+
+class _LayoutCutter(Cutter):
+    """With what the bridge must know of the whole scan, as `SequenceCutter` has it."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.xml, self.dwell_us, self.volume = header_xml(plan, MARCOS_CIC), plan.dwell_us, plan.matrix[2] > 1
+        self.runs, self.count = len(plan.runs), sum(run.windows for run in plan.runs)
 
 
 class Bridge:
@@ -32,18 +46,19 @@ class Bridge:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: Layout | SequenceLayout,
         to: str | None = None,
         *,
         chain: str = "marcos",
         settings: Mapping[str, Any] | None = None,
         keys: str | PathLike[str] | None = None,
         preview: Callable[[NDArray[Any]], None] | None = None,
+        sensors: Sequence[int] = (),
     ) -> None:
         """Start a scan.
 
         Args:
-            layout: What the sequence acquires.
+            layout: What the sequence acquires, described or as Pulseq files.
             to: A ZeroMQ endpoint (`tcp://HOST:PORT`, `ipc://PATH`), `HOST:PORT` for MRD over TCP, or None to
                 reconstruct in this process.
             chain: The chain's name, or the path of a chain file.
@@ -51,11 +66,17 @@ class Bridge:
             keys: A folder of CURVE keys, for a ZeroMQ server that asks for them.
             preview: Called, from another thread, with each rough image of the running scan. The chain must have
                 the `preview` gadget, as `marcos` has.
+            sensors: Channels that see the room and not the subject, such as `[1]` for an antenna on `rx1`. They are
+                named in the header, so a saved scan keeps them.
         """
         self.notices: list[str] = []
-        self._plan = Plan(layout)
-        self._cutter = Cutter(self._plan)
-        self._xml = header_xml(self._plan, MARCOS_CIC)
+        self._cutter = SequenceCutter(layout) if isinstance(layout, SequenceLayout) else _LayoutCutter(Plan(layout))
+        self._xml = self._cutter.xml
+        if len(sensors):
+            header = parse_header(self._xml)
+            header = replace(header, parameters={**header.parameters, **declaring(sensors)})
+            declared(header)  # a mistake shows before the scan
+            self._xml = write_header(header)
         self._preview = preview
         self._readouts: list[Readout] = []
         self._due: SimpleQueue[list[Readout] | bool] = SimpleQueue()  # True ends the scan, False gives it up
@@ -77,7 +98,7 @@ class Bridge:
         if self._ended:
             raise PecosError("This scan has ended. Make a new Bridge for the next one.")
         phases = None if phase_rad is None else np.asarray(phase_rad, np.float64)
-        readouts = self._cutter.cut(samples_of(result, self._plan.dwell_us), phases)
+        readouts = self._cutter.cut(samples_of(result, self._cutter.dwell_us), phases)
         self._readouts += readouts
         self._due.put(readouts)
 
@@ -86,9 +107,9 @@ class Bridge:
 
         With `partial`, a scan that was stopped early is reconstructed from the runs it has.
         """
-        if self._cutter.done < len(self._plan.runs) and not partial:
+        if self._cutter.done < self._cutter.runs and not partial:
             raise PecosError(
-                f"Only {self._cutter.done} of {len(self._plan.runs)} runs were added. "
+                f"Only {self._cutter.done} of {self._cutter.runs} runs were added. "
                 "Add the others, or call finish(partial=True)."
             )
         if not self._ended:
@@ -128,7 +149,7 @@ class Bridge:
     def _reconstruct(self, to: str | None, chain: str, settings: dict[str, Any], keys: Path | None) -> None:
         from ..serve.client import run_scan
 
-        scan = Scan(self._xml, self._arriving(), sum(run.windows for run in self._plan.runs))
+        scan = Scan(self._xml, self._arriving(), self._cutter.count)
         try:
             for image in run_scan(scan, chain, settings, to=to, keys=keys, report=self._report):
                 self._take(image)
@@ -139,7 +160,7 @@ class Bridge:
             _log.error("The reconstruction failed: %s", error)
 
     def _take(self, image: Image) -> None:
-        pixels = image.data[0] if self._plan.matrix[2] > 1 else image.data[0, 0]
+        pixels = image.data[0] if self._cutter.volume else image.data[0, 0]
         if "pecos_preview" not in image.attributes:
             self._images.append(pixels)
         elif self._preview:

@@ -27,9 +27,14 @@ class Faults:
     phase: float | Map = 0.0  # of the object, in radians
     shim_hz: tuple[float, float, float] = (0.0, 0.0, 0.0)  # residual gradients: the field at the FOV's x, y and z edge
     field_hz: Map | Array | None = None  # any further field; an array, [y, x] or [z, y, x], spans the FOV
+    interference: float = 0.0  # from the room, in the unit of `noise`: half in a narrow line, half white
+    sensors: int = 0  # channels after the coils, which see the room and have noise of their own
+    sensor_leak: float = 0.0  # the share of the first coil's signal that each sensor picks up
 
     def __post_init__(self) -> None:
-        at_least(0, noise=self.noise, noise_scans=self.noise_scans)
+        at_least(0, noise=self.noise, noise_scans=self.noise_scans, interference=self.interference)
+        if not (0 <= self.sensors <= 64 and 0 <= self.sensor_leak <= 1):
+            raise PecosError("sensors must be from 0 to 64, and sensor_leak from 0 to 1.")
         if not 1 <= self.coils <= 256:
             raise PecosError(f"coils must be from 1 to 256, not {self.coils}.")
         if not 0 <= self.noise_correlation < 1:

@@ -11,9 +11,11 @@ from ..errors import PecosError
 from ..mrd.header import CounterRange, Encoding, Header, Space
 from ..mrd.header.writer import write_header
 from ..mrd.readout import MAX_SAMPLES, Flag, Readout, ReadoutHead, Scan, Vector
+from ..mrd.sensors import declaring
 from .checks import Matrix, as_matrix, at_least, positive
 from .durations import lasting
 from .faults import Faults, received
+from .room import Room
 from .subjects import Array, Subject, positions
 from .trajectories import GAMMA_HZ_PER_T, Trajectory
 
@@ -86,7 +88,8 @@ class Simulation:
             (encoding,),
             frequency_hz=round(_FIELD_T * GAMMA_HZ_PER_T),
             field_strength_t=_FIELD_T,
-            receiver_channels=self.faults.coils,
+            receiver_channels=self.faults.coils + self.faults.sensors,
+            parameters=declaring(range(self.faults.coils, self.faults.coils + self.faults.sensors)),
             noise_bandwidth=1.0,
             sequence={name: (float(value),) for name, value in path.sequence_ms.items()},
         )
@@ -100,6 +103,24 @@ class Simulation:
         )
 
     def __iter__(self) -> Iterator[Readout]:
+        return self._in_room() if self.faults.interference or self.faults.sensors else self._shielded()
+
+    def _in_room(self) -> Iterator[Readout]:
+        """The room draws its own random numbers, so the coils' noise is the same with it and without."""
+        faults, random = self.faults, np.random.default_rng([self.seed, 1])
+        room = Room(faults, self.trajectory.oversampling, random)
+        level = faults.interference * math.sqrt(self.trajectory.oversampling / math.prod(self.matrix))
+        for number, readout in enumerate(self._shielded()):
+            samples = readout.data.shape[1]
+            sensed = self.sample_noise * random.standard_normal((faults.sensors, 2 * samples)).view(complex)
+            if number >= self._noise_scans:
+                window, piece = divmod(number - self._noise_scans, len(self._pieces))
+                sensed += faults.sensor_leak * self.signal[0, window % self.signal.shape[1], self._pieces[piece]]
+            heard = level * room.heard(samples, number / (self.scan.count or 1))
+            readout.data = (np.concatenate([readout.data, sensed]) + heard).astype(np.complex64)
+            yield readout
+
+    def _shielded(self) -> Iterator[Readout]:
         random, path = np.random.default_rng(self.seed), self.trajectory
         for number in range(self._noise_scans):
             head = ReadoutHead(flags=int(Flag.NOISE), scan_counter=number, dwell_us=path.dwell_s * 1e6)

@@ -6,6 +6,7 @@ from ..mrd.files import open_scan
 from ..mrd.header.given_geometry import with_geometry
 from ..mrd.readout import Scan
 from .marge.export import is_export, repaired
+from .marge.stream import read_stream
 from .pulseq import with_sequence
 from .reader import Options, Reader
 
@@ -16,7 +17,8 @@ def _open(path: Path, options: Options) -> Scan:
         return with_sequence(scan, options)
     if is_export(scan):
         return repaired(scan, str(path), options.fov_mm, options.matrix)
-    return with_geometry(scan, options.matrix, options.fov_mm)
+    stream = read_stream(scan)
+    return with_geometry(stream.scan if stream else scan, options.matrix, options.fov_mm)
 
 
 READER = Reader(lambda path, start: True, _open)

@@ -112,6 +112,54 @@ def test_a_reversed_readout_turns_the_axis_not_the_pixels(mainstream, tmp_path):
     assert image.head.read_dir == (0, -1, 0)
 
 
+@pytest.mark.parametrize("name", ["Localizer", "OurOwnRare"])
+def test_a_file_is_known_by_its_layout(mainstream, tmp_path, name):
+    path = saved(tmp_path, mainstream | {"seqName": name, "rd_grad_amplitude": 1e-3})
+    check(path, 1)
+    assert ("layout of RarePyPulseq" in str(parse_header(open_any(path).xml).assumptions)) == (name != "Localizer")
+
+
+def test_the_double_image_has_its_odd_and_even_echoes_as_contrasts(mainstream, tmp_path):
+    runs = np.split(mainstream["data_over"], np.cumsum(np.repeat(mainstream["n_readouts"], 2) * OS)[:-1])
+    runs = [run.reshape(-1, WIDTH) for run in runs]
+    runs = [np.r_[run[:5], np.stack([run[5:], 0.5j * run[5:]], axis=1).reshape(-1, WIDTH)] for run in runs]
+    keys = {"data_over": np.concatenate(runs).ravel(), "n_readouts": [run.size // OS for run in runs[::2]]}
+    odd, even = reconstruct(saved(tmp_path, mainstream | keys | {"seqName": "RareDoubleImage"}), "fft")
+    assert (odd.head.contrast, even.head.contrast) == (0, 1)
+    assert error(odd.data, ideal(OFFSET)) < 0.015 and error(even.data, ideal(OFFSET)) < 0.015
+    assert even.data.sum() / odd.data.sum() == pytest.approx(0.5, rel=0.02)
+
+
+def test_the_double_shot_is_two_contrasts_with_their_times(tmp_path):
+    kspace, k = nyquist()
+    mask = np.linalg.norm(k / (NX, NY, NZ), axis=-1) <= 0.5
+    windows = np.full((2, mask.sum() + 1, 21), 1e3 + 0j)
+    windows[:, :-1, 10] = kspace[mask] * [[1.5], [0.5]]  # two scans
+    keys = {"seqName": "SPDS", "mask": mask.ravel(), "deadTime": [350.0, 450.0], "data_decimated_a": windows.ravel()}
+    scan = open_any(saved(tmp_path, COMMON | keys | {"data_decimated_b": -1j * windows.ravel()}))
+    assert parse_header(scan.xml).sequence["TE"] == pytest.approx((0.35, 0.45))
+    found = np.zeros((2, NZ, NY, NX), complex)
+    for readout in scan.readouts:
+        head = readout.head
+        kept = slice(head.discard_pre, NX - head.discard_post)
+        found[head.contrast, head.step_2, head.step_1, kept] = readout.data[0, kept]
+        assert mask[head.step_2, head.step_1, kept].all()
+    np.testing.assert_allclose(found, [kspace * mask, -1j * kspace * mask], atol=1e-7)
+    assert [error(image.data, truth((NX, NY, NZ))) < 0.05 for image in reconstruct(scan, "fft")] == [True, True]
+    with pytest.raises(PecosError, match="stopped early"):
+        open_any(saved(tmp_path, COMMON | keys | {"data_decimated_b": windows.ravel()[:-7]}))
+
+
+def test_marges_own_localizer_file_is_read_undecimated(data):
+    path = data / "marge_localizer_layout.mat"
+    lines = [readout for readout in open_any(path).readouts if not readout.head.flags & (Flag.NOISE | Flag.DUMMY)]
+    stored = loadmat(path)
+    last, oversampling = lines[-1], stored["oversampling_factor"].item()
+    assert len(lines) * stored["nPoints"][0, 0] == stored["data_full"].size
+    assert last.data.shape[1] == (stored["nPoints"][0, 0] + 2 * stored["add_rd_points"].item()) * oversampling
+    np.testing.assert_allclose(abs(last.data[0]), abs(stored["data_over"][0, -last.data.shape[1] :]), rtol=1e-5)
+
+
 def test_older_rare_in_batches_whose_sizes_are_not_saved(tmp_path):
     keys, samples, noise, full = stripped(SWEEP, lambda n: 0.0)
     keys |= {"seqName": "RARE", "overData": samples, "noiseData": noise, "etl": 4, "sweepOrder": SWEEP}

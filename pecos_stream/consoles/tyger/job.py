@@ -12,6 +12,14 @@ from ...errors import PecosError
 
 MODES = ("fft", "cp", "art", "artpk")
 USUAL_SIGNS = (-1, -1, -1, 1, 1, 1, 1, 1)
+_VALUED = (
+    ("-i", "--input"),
+    ("-o", "--output"),
+    ("-r", "--recon"),
+    ("-s", "--sign"),
+    ("-BoFit", "--BoFit"),
+    ("--snraware_repo", "--snraware_model", "--batch_size"),  # of no use here
+)
 _MOST_BYTES = 1 << 20  # the longest fits in use take 10 kB
 
 
@@ -55,13 +63,11 @@ def read_job(path: Path) -> Job:
 def parse_job(words: Sequence[str]) -> Job:
     """The job in a command such as `python3 stream_recon_RARE.py -i IN -o OUT -r cp -s SIGNS -BoFit TEXT`."""
     parser = _Parser(add_help=False, allow_abbrev=False)
-    valued = [("-i", "--input"), ("-o", "--output"), ("-r", "--recon"), ("-s", "--sign"), ("--BoFit", "-BoFit")]
-    valued += [("--snraware_repo", "--snraware_model"), ("--batch_size",)]  # of no use here
-    for names in valued:
+    for names in _VALUED:
         parser.add_argument(*names)
     parser.add_argument("--denoise", action="store_true")
     # Each value is joined to its option, or a fit that starts with a minus would pass for another option.
-    long = {name: max(names, key=len) for names in valued for name in names}
+    long = {name: max(names, key=len) for names in _VALUED for name in names}
     rest = dropwhile(lambda word: not word.startswith("-") or word.startswith(("-m", "-u")), words)
     given = parser.parse_args([f"{long[word]}={next(rest, '')}" if word in long else word for word in rest])
     if given.recon not in MODES:

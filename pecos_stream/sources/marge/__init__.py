@@ -1,10 +1,14 @@
 """MaRGE's `.mat` files: which layout a file has, and those that hold only decimated k-space."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import PecosError
+from ...mrd.header.names import NOTE_PREFIX
+from ...mrd.header.reader import parse_header
+from ...mrd.header.writer import write_header
 from ...mrd.readout import Scan
 from ..layout import Layout, geometry
 from ..matfile import MatFile
@@ -40,7 +44,7 @@ def _scan(file: MatFile) -> Scan:
     for like, (keys, read) in _UNDECIMATED.items():
         if all(map(file.has, keys)) if is_new else name == like and file.has(keys[0]):
             try:
-                return read(file)
+                return _guessed(read(file), name, like) if is_new else read(file)
             except raw.UnknownBatches as error:
                 if not file.has("kSpace3D"):
                     raise
@@ -65,6 +69,12 @@ def _scan(file: MatFile) -> Scan:
         f"PETRA, and has none of their layouts. Describe its layout to the console bridge instead. "
         f"Its keys are: {file.listing()}."
     )
+
+
+def _guessed(scan: Scan, name: str, like: str) -> Scan:
+    header = parse_header(scan.xml)
+    note = f"The sequence {name[:60]!a} is not known. Its file has the layout of {like}, and was read as such."
+    return replace(scan, xml=write_header(replace(header, parameters={**header.parameters, NOTE_PREFIX: note})))
 
 
 def _cartesian(file: MatFile, notice: str) -> Scan:

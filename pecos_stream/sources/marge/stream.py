@@ -58,7 +58,9 @@ class Stream:
 def adapt(scan: Scan) -> Adapted | None:
     """The scan as one volume, if it is one of MaRGE's streams."""
     stream = read_stream(scan)
-    return stream and Adapted(stream.scan, ("The scan was read as one volume from MaRGE.",), reply=stream.reply)
+    if stream is None:
+        return None
+    return Adapted(stream.scan, ("The scan was read as one volume from MaRGE.",), reply=stream.reply)
 
 
 def read_stream(scan: Scan, *, tyger_voxels: bool = False) -> Stream | None:
@@ -118,7 +120,7 @@ def _rare(header: Header, scan: Scan, tyger_voxels: bool) -> Stream:
     signs = [-1 if per_m[0] < 0 else 1, 1, 1]
     shift_mm = -0.5 * tyger_voxels * np.mod(matrix, 2) * np.greater(matrix, 1) * fov_mm / matrix
     head = Placement(axes, signs, (1e3 * offset_m + shift_mm).tolist()).head()
-    cut = Cutter(plan, head).cut(data[acquired].reshape(1, -1))
+    cut = Cutter(plan, head).cut(data[acquired].reshape(1, -1).astype(np.complex128))
     apply_offset(cut, plan, Placement(axes, signs, shift_mm.tolist()))
     for readout in cut:
         readout.head.dwell_us = dwell_us
@@ -136,7 +138,7 @@ def _rare(header: Header, scan: Scan, tyger_voxels: bool) -> Stream:
 def _petra(space: Space, scan: Scan) -> Stream:
     """Samples in pieces that ignore the spokes, with k in cycles per metre along the image's axes."""
     matrix, fov_mm = geometry(space.matrix, space.fov_mm)
-    head, scale = Placement(_IN_ORDER, (-1, -1, -1), (0, 0, 0)).head(), np.float32(1e-3) * np.float32(fov_mm)
+    head, scale = Placement(_IN_ORDER, (-1, -1, -1), (0, 0, 0)).head(), np.array(fov_mm, np.float32) / 1000
     axes, readouts = 3 if matrix[2] > 1 else 2, []
     for number, piece in enumerate(_image_readouts(scan.readouts)):
         if piece.trajectory is None or piece.trajectory.shape[1] < 3:

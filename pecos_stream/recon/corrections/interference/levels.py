@@ -21,7 +21,7 @@ def smooth(values: Real, reach: int) -> Real:
 
 def middle(values: Array, axis: int = -1) -> Array:
     """The median, or the upper of the two middle values. It takes a fraction of `np.median`'s time on small arrays."""
-    return np.sort(values, axis=axis).take(values.shape[axis] // 2, axis=axis)
+    return np.asarray(np.sort(values, axis=axis).take(values.shape[axis] // 2, axis=axis))
 
 
 def floor(level: Real) -> float:

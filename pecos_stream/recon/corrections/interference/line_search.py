@@ -92,7 +92,10 @@ class Spectra:
         if not stretches:
             return None
         least = 0.9 * self._least if self._few else self._least
-        return _least_prominence(np.mean(stretches, axis=0)) > least and 2 * sum(points) < len(points)
+        levels = np.mean(stretches, axis=0)
+        column = levels[:, len(_AROUND) // 2]
+        even = bool(column.min() > 0.08 * column.mean())  # as a bright point's side lobes are not
+        return even and _least_prominence(levels) > least and 2 * sum(points) < len(points)
 
     def _fades_with_lines(self, peak: int) -> bool:
         """Whether the bin is far stronger in readouts that have more signal."""

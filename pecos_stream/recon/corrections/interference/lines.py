@@ -27,10 +27,10 @@ def remove(readouts: Complex, bands: Sequence[Band]) -> Complex:
 
 
 def _basis(bands: Sequence[Band], count: int) -> Complex:
-    """`[sample, term]`, orthonormal. It spans any tone within a bin of the bands to about a part in a thousand."""
+    """`[sample, term]`, orthonormal. It spans any tone within a bin of the bands to about a part in ten thousand."""
     bins = np.concatenate([np.arange(low * count - 1, high * count + 1.1, 0.25) for low, high in bands])
     vectors, values, _ = np.linalg.svd(np.exp(2j * np.pi * np.outer(np.arange(count), bins) / count), False)
-    return np.asarray(vectors[:, values > 2e-3 * values[0]][:, : count // 2])
+    return np.asarray(vectors[:, values > 3e-4 * values[0]][:, : count // 2])
 
 
 def _expected(readouts: Complex, basis: Complex, bands: Sequence[Band]) -> Complex:
@@ -52,7 +52,7 @@ def _expected(readouts: Complex, basis: Complex, bands: Sequence[Band]) -> Compl
 
 
 def _shapes(gram: Complex, right: Complex) -> Complex:
-    """`[term, rank]`: a root of the interference's covariance, from what the readouts' fits hold beyond their errors."""
+    """`[term, rank]`: a root of the interference's covariance, from what the fits hold beyond their errors."""
     errors = np.linalg.inv(gram)
     trust = 1 / np.einsum("rtt->r", errors).real
     effective, trust = trust.sum() ** 2 / (trust**2).sum(), trust / trust.sum()

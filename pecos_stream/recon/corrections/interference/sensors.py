@@ -136,6 +136,8 @@ class _Cells:
         errors = np.vstack([errors, np.zeros(self._count)])
         errors -= errors.min(axis=0)
         doubt = errors + 9 * smooth(np.minimum(errors, _MOST_DOUBT), 4) / 2
+        totals = errors.sum(axis=1, keepdims=True)
+        doubt += np.minimum(totals - totals.min(), _MOST_DOUBT)  # where a cell cannot tell, the whole block does
         chances = np.exp(doubt.min(axis=0) - doubt)
         mixed = np.einsum("wn,wntc->ntc", (chances / chances.sum(axis=0))[:-1], filters)
         return np.asarray((taps[..., :terms] @ mixed).reshape(-1, len(coils))[: self._total].T)

@@ -41,14 +41,15 @@ def isolated_peak(samples: Complex, echo: range, *, central: bool) -> int | None
     return at if all(peak * len(side) > times * sum(side) for side in sides if side) else None
 
 
-def remove(readouts: Complex, images: Sequence[tuple[Array, Array]] | None) -> tuple[Complex, Array]:
+def remove(readouts: Complex, images: Sequence[tuple[Array, Array]], origin: Array) -> tuple[Complex, Array]:
     """`[coil, readout, sample]` with its spikes replaced by predictions, and each readout's number of them.
 
     Each of `images` has the numbers of its readouts and their `[readout, 2]` places in k-space. Noise has no images.
+    `origin` is the place and the sample at which the scan says that k is 0.
     """
     clean, counts = readouts.astype(np.complex128), np.zeros(readouts.shape[1], int)
     raw = power(readouts).sum(axis=0)
-    echoes = None if images is None else _Echoes(raw, images)
+    echoes = _Echoes(raw, images, origin) if images else None
     for _ in range(3):  # large spikes whiten the spectrum, and hide small ones
         kernel = _inverse_covariance(clean)
         surprise = np.fft.ifft(np.fft.fft(clean) * np.fft.fft(kernel))
@@ -68,35 +69,35 @@ def remove(readouts: Complex, images: Sequence[tuple[Array, Array]] | None) -> t
 class _Echoes:
     """A peak of the signal is at the centre of k-space, or shows in the adjacent readouts or at its mirrored place."""
 
-    def __init__(self, raw: Real, images: Sequence[tuple[Array, Array]]) -> None:
+    def __init__(self, raw: Real, images: Sequence[tuple[Array, Array]], stated: Array) -> None:
         self._images = {}
         for rows, places in images:
-            # A spike is in one readout alone, so the centre is where two in a row are strong.
+            # A spike is in one readout alone, so the centre is where two in a row are strong, if not where stated.
             order = np.lexsort(places.T)
             rows, places, own = rows[order], places[order], raw[rows[order]]
             pairs = np.minimum(own[1:], own[:-1]) if len(rows) > 1 else own
             row, at = np.unravel_index(pairs.argmax(), pairs.shape)
             first = max(int(row) - 1, 0)
-            row = first + own[first : row + 3, at].argmax()
-            self._images.update(dict.fromkeys(rows.tolist(), (rows, places, places[row], int(at))))
+            seen = np.r_[places[first + own[first : row + 3, at].argmax()], at]
+            self._images.update(dict.fromkeys(rows.tolist(), (rows, places, np.array([seen, stated]))))
 
     def explain(self, strength: Real, row: int, at: int) -> bool:
         """Whether the subject may be the cause of a peak."""
-        rows, places, origin, centre = self._images[row]
-        if len(rows) < 3:
-            return True
+        rows, places, origins = self._images[row]
         place = places[rows == row][0]
-        central, on_axis = abs(place - origin).max() <= 1, abs(at - centre) <= 3
-        if central and on_axis:
+        central, on_axis = abs(place - origins[:, :2]).max(axis=1) <= 1, abs(at - origins[:, 2]) <= 3
+        if len(rows) < 3 or (central & on_axis).any():
             return True
         # Straight edges make a ridge along each axis, which may rise and fall from line to line.
-        adjacent = rows[np.argsort(abs(places - place).sum(axis=1), kind="stable")[1 : 13 if on_axis else 5]]
-        nearby = strength[adjacent, max(at - 2, 0) : at + 3].max()
-        mirrored, across = rows[abs(places + place - 2 * origin).max(axis=1) <= 1], 2 * centre - at
-        if not (len(mirrored) and 0 <= across < strength.shape[1]):
-            return bool(central or strength[row, at] < 3 * _OVER_ECHOES * nearby)
-        nearby = max(nearby, strength[mirrored, max(across - 4, 0) : across + 5].max())
-        return bool(strength[row, at] < _OVER_ECHOES * nearby)
+        adjacent = rows[np.argsort(abs(places - place).sum(axis=1), kind="stable")[1 : 13 if on_axis.any() else 5]]
+        nearby, mirrors = strength[adjacent, max(at - 2, 0) : at + 3].max(), []
+        for *lines, across in (2 * origins - [*place, at]).tolist():
+            mirrored = rows[abs(places - lines).max(axis=1) <= 1]
+            if len(mirrored) and 0 <= across <= strength.shape[1]:
+                mirrors.append(strength[mirrored, max(across - 4, 0) : across + 5].max())
+        if not mirrors:
+            return bool(central.any() or strength[row, at] < 3 * _OVER_ECHOES * nearby)
+        return bool(strength[row, at] < _OVER_ECHOES * max(nearby, *mirrors))
 
 
 def _inverse_covariance(readouts: Complex) -> Complex:
