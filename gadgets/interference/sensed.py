@@ -20,7 +20,9 @@ _EARLIER_SAMPLES = 1 << 14  # that a short block is fitted together with; 64 ter
 _LEAST_GAIN = 1.02
 
 
-def without_sensed(readouts: Iterator[Readout], sensors: list[int], context: Context, *, predict: bool) -> Iterator[Readout]:
+def without_sensed(
+    readouts: Iterator[Readout], sensors: list[int], context: Context, *, predict: bool
+) -> Iterator[Readout]:
     """Readouts are held until their frame ends, or until there are enough of them for a block."""
     ends, blocks, told = FrameEnds(context.header), _Blocks(sensors, context), False
     for readout in readouts:

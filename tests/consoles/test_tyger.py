@@ -102,9 +102,8 @@ def rare(axes, points=(16, 12, 10), *, field=False, direction=1, release="2.2.0"
 
 def volume(reply):
     """The reply's only image."""
-    decoder = v2.Decoder(Limits())
-    (image,) = (message for message in decoder.feed(reply) if isinstance(message, Image))
-    assert decoder.closed and image.data.dtype == np.float32
+    (image,) = (item for item in v2.Decoder(io.BytesIO(reply).read, Limits()) if isinstance(item, Image))
+    assert image.data.dtype == np.float32
     return image
 
 
@@ -123,9 +122,7 @@ def test_every_orientation_comes_back_along_the_magnets_axes(axes):
     assert error(answered(stream, older_marge=True).data, rho.transpose(axes[::-1])) < 0.03
 
 
-@pytest.mark.parametrize(
-    ("axes", "points", "direction"), [((1, 2, 0), (16, 12, 10), 1), ((2, 0, 1), (17, 13, 11), -1)]
-)
+@pytest.mark.parametrize(("axes", "points", "direction"), [((1, 2, 0), (16, 12, 10), 1), ((2, 0, 1), (17, 13, 11), -1)])
 def test_the_fit_straightens_the_image(axes, points, direction):
     stream, rho = rare(axes, points, field=True, direction=direction)
     assert error(answered(stream, Job("artpk", fit=FIT)).data, rho) < 0.05
@@ -252,9 +249,11 @@ def test_a_fit_becomes_hertz_on_lps_and_back(tmp_path, capsys):
     # MaRGE's x, y and z are -S, P and L, and a fit is mirrored along all three.
     terms = read_fit("2e-6 + (1e-4*x - -3e-4*y)/2 - z^2*-4e-3*(z**1) + 1e6*(y**10)")
     tesla = {"1": 2e-6, "z": 5e-8, "y": -1.5e-7, "x3": -4e-12, "y9y": 1e-24}
-    assert terms == pytest.approx({term: GAMMA * value for term, value in tesla.items()}, abs=0)
-    assert read_fit(write_fit(terms)) == pytest.approx(terms, abs=0)
-    assert read_fit("x*x", (1, 1, 1), (0.1, 0, 0)) == pytest.approx({"1": GAMMA / 100, "z": -GAMMA / 5e3, "z2": GAMMA / 1e6})
+    assert terms == pytest.approx({term: GAMMA * value for term, value in tesla.items()}, rel=1e-9, abs=0)
+    assert read_fit(write_fit(terms)) == pytest.approx(terms, rel=1e-9, abs=0)
+    assert read_fit("x*x", (1, 1, 1), (0.1, 0, 0)) == pytest.approx(
+        {"1": GAMMA / 100, "z": -GAMMA / 5e3, "z2": GAMMA / 1e6}
+    )
     (tmp_path / "fit.txt").write_text(FIT)
     assert run("fit", tmp_path / "fit.txt") == 0
     (step,) = (step for step in Catalog().from_text(capsys.readouterr().out).steps if step.name == "field_map")
@@ -262,7 +261,8 @@ def test_a_fit_becomes_hertz_on_lps_and_back(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "text", ["print(1)", "lpmv(0, 1, z)", "x**-1", "1/x", "x**9**9", "1e999*x", "2 x", "x +", "(" * 99 + "x", "(x**20)**20"]
+    "text",
+    ["print(1)", "lpmv(0, 1, z)", "x**-1", "1/x", "x**9**9", "1e999*x", "2 x", "x +", "(" * 99 + "x", "(x**20)**20"],
 )
 def test_a_fit_that_is_no_polynomial_is_refused(text):
     with pytest.raises(PecosError, match="B0 fit"):

@@ -138,12 +138,7 @@ def test_the_double_shot_is_two_contrasts_with_their_times(tmp_path):
     keys = {"seqName": "SPDS", "mask": mask.ravel(), "deadTime": [350.0, 450.0], "data_decimated_a": windows.ravel()}
     scan = open_any(saved(tmp_path, COMMON | keys | {"data_decimated_b": -1j * windows.ravel()}))
     assert parse_header(scan.xml).sequence["TE"] == pytest.approx((0.35, 0.45))
-    found = np.zeros((2, NZ, NY, NX), complex)
-    for readout in scan.readouts:
-        head = readout.head
-        kept = slice(head.discard_pre, NX - head.discard_post)
-        found[head.contrast, head.step_2, head.step_1, kept] = readout.data[0, kept]
-        assert mask[head.step_2, head.step_1, kept].all()
+    found = np.reshape([readout.data for readout in scan.readouts], (2, NZ, NY, NX))
     np.testing.assert_allclose(found, [kspace * mask, -1j * kspace * mask], atol=1e-7)
     assert [error(image.data, truth((NX, NY, NZ))) < 0.05 for image in reconstruct(scan, "fft")] == [True, True]
     with pytest.raises(PecosError, match="stopped early"):

@@ -15,7 +15,8 @@ KEYS = ("data_decimated_a", "data_decimated_b", "mask", "deadTime")
 def double_shot(file: MatFile) -> Scan:
     """Two contrasts, with their times after the pulse as TE. Each has one sample for every k within a sphere.
 
-    The points are put together as lines. These have no dwell, since the field has acted equally long on all of them.
+    The points are put together as lines, with zeros outside the sphere. The lines have no dwell, since the field has
+    acted equally long on all their points.
     """
     nx, ny, nz = matrix = file.integers("nPoints", count=3, least=1)
     inside, scans = file.numbers("mask") != 0, file.integer("nScans", least=1, default=1)
@@ -32,8 +33,7 @@ def double_shot(file: MatFile) -> Scan:
                 "length. The scan was probably stopped early."
             )
         kspace[shot, inside] = samples.reshape(scans, windows, width)[:, :-1, width // 2].mean(axis=0)
-    inside = inside.reshape(nz * ny, nx)
-    rows = np.flatnonzero(inside.any(axis=1))
+    rows = np.arange(nz * ny)
     plan = Plan(
         Layout(
             matrix=matrix,
@@ -45,9 +45,8 @@ def double_shot(file: MatFile) -> Scan:
         )
     )
     head = Placement((0, 1, 2), (1, 1, 1), (0, 0, 0)).head()  # the sequence has no other orientation, and no offset
-    readouts = Cutter(plan, head).cut(kspace.reshape(2, -1, nx)[:, rows].reshape(1, -1))
-    for readout, measured in zip(readouts, np.tile(inside[rows], (2, 1)), strict=True):
+    readouts = Cutter(plan, head).cut(kspace.reshape(1, -1))
+    for readout in readouts:
         readout.head.dwell_us = 0.0
-        readout.head.discard_pre, readout.head.discard_post = int(measured.argmax()), int(measured[::-1].argmax())
     echoes_ms = tuple((1e-3 * file.numbers("deadTime", count=2)).tolist())
     return Scan(header_xml(plan, NO_CIC, {"TE": echoes_ms}), readouts, len(readouts))

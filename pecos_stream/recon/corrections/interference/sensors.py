@@ -21,6 +21,7 @@ _CELL = 96, 512  # samples: enough to tell two filters apart, and few enough to 
 _RIDGE = 1e-7  # of a sensor's power, which leaves room for 60 dB and more
 _PASSES = 3  # each improves the weights, and takes more of the subject's signal out of the sensors
 _CHANCE = 5.0  # a leak must explain this many times what it would by chance, which is passed once in 150
+_LEAST_EVIDENCE = 20.0  # in log-likelihood; with less, the sensors are taken to predict nothing
 _MOST_DOUBT = 6.0  # in log-likelihood: what one neighbouring cell may say against a filter
 
 
@@ -132,6 +133,8 @@ class _Cells:
             if width < self._count and 2 * terms <= width * self._size:
                 spans += [(width, width), (width, 0), (0, width)]
         filters, errors = (np.array(part) for part in zip(*(fits.fit(terms, *span) for span in spans), strict=True))
+        if min(errors.min(), errors.sum(axis=1).min()) > -_LEAST_EVIDENCE:
+            return np.zeros_like(coils)
         # The last candidate is no filter at all, whose error is the zero from which the others are counted.
         errors = np.vstack([errors, np.zeros(self._count)])
         errors -= errors.min(axis=0)
