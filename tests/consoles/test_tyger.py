@@ -116,7 +116,8 @@ def answered(stream, job=None, notices=None, **choices):
 def test_every_orientation_comes_back_along_the_magnets_axes(axes):
     stream, rho = rare(axes)
     image = answered(stream)
-    assert image.data.shape == (1, *rho.shape) and error(image.data, rho) < 0.03
+    assert image.data.shape == (1, *rho.shape)
+    assert error(image.data, rho) < 0.03
     assert image.head.fov_mm == (160, 180, 200.5)
     assert (image.head.read_dir, image.head.slice_dir) == ((1, 0, 0), (0, 0, -1))
     assert error(answered(stream, older_marge=True).data, rho.transpose(axes[::-1])) < 0.03
@@ -186,8 +187,10 @@ def test_marge_finds_the_launcher_and_gets_its_image(tmp_path, monkeypatch):
     stream, rho = rare((2, 1, 0))
     command = ["tyger", "run", "exec", "-f", "job.yml"]
     done = subprocess.run(command, input=stream, capture_output=True, cwd=tmp_path, timeout=WAIT_S, check=True)
-    assert error(volume(done.stdout).data, rho) < 0.03 and b"stands in" in done.stderr
-    assert run("uninstall", "--dir", tmp_path / "a bin") == 0 and not list((tmp_path / "a bin").iterdir())
+    assert error(volume(done.stdout).data, rho) < 0.03
+    assert b"stands in" in done.stderr
+    assert run("uninstall", "--dir", tmp_path / "a bin") == 0
+    assert not list((tmp_path / "a bin").iterdir())
 
 
 def test_a_real_client_is_neither_replaced_nor_hidden_silently(tmp_path, monkeypatch, capsys):
@@ -197,12 +200,14 @@ def test_a_real_client_is_neither_replaced_nor_hidden_silently(tmp_path, monkeyp
     real.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{real.parent}")
     assert run("install", "--dir", real.parent, "--hide-real") == run("uninstall", "--dir", real.parent) == 1
-    assert run("install", "--dir", tmp_path) == 1 and not (tmp_path / "tyger").exists()
+    assert run("install", "--dir", tmp_path) == 1
+    assert not (tmp_path / "tyger").exists()
     assert real.read_text() == "#!/bin/sh\n"
     capsys.readouterr()
     assert run("install", "--dir", tmp_path, "--hide-real") == run("login", "https://tyger.invalid") == 0
     said = capsys.readouterr()
-    assert str(real) in said.err and str(real) in said.out
+    assert str(real) in said.err
+    assert str(real) in said.out
 
 
 def test_the_container_command_works_on_named_pipes(tmp_path):
@@ -236,8 +241,13 @@ def test_the_job_file(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("'cp'", "bart", "asks for"), ("-s\n", "-artMode\n", "real Tyger"), ("-1,1,1,1", "2,1,1,1", "signs")]
-    + [("args", "words", "codespec.args"), ("image: any", "image: [", "not YAML")],
+    [
+        ("'cp'", "bart", "asks for"),
+        ("-s\n", "-artMode\n", "real Tyger"),
+        ("-1,1,1,1", "2,1,1,1", "signs"),
+        ("args", "words", "codespec.args"),
+        ("image: any", "image: [", "not YAML"),
+    ],
 )
 def test_other_jobs_are_refused(tmp_path, old, new, message):
     (tmp_path / "job.yml").write_text(JOB.replace(old, new))

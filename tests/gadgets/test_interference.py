@@ -57,7 +57,9 @@ def test_sensors_take_the_room_out_and_leave_the_signal(leak, change):
     assert norm(found - signal) < 1.45 * norm(noise) < norm(heard[change]) / 6
     assert abs(scale(found, signal) - 1) < 0.015
     (notice,) = notices
-    assert notice.level == "info" and "gain of" in notice.text and ("subject" in notice.text) == bool(leak)
+    assert notice.level == "info"
+    assert "gain of" in notice.text
+    assert ("subject" in notice.text) == bool(leak)
 
 
 @pytest.mark.parametrize("leak", [0, 0.1])
@@ -104,7 +106,8 @@ def test_a_line_is_taken_out(oversampling, pixels, height):
     found, _, (notice,) = mended(coils * signal + noise + line)
     assert norm(found - coils * signal) < 1.2 * norm(noise)
     assert abs(scale(found[0], signal) - 1) < 0.01
-    assert notice.level == "info" and "Narrow lines" in notice.text
+    assert notice.level == "info"
+    assert "Narrow lines" in notice.text
 
 
 def test_a_line_in_step_with_the_scan_is_told_from_a_point_by_the_noise_window():
@@ -125,7 +128,8 @@ def test_a_line_that_starts_late_draws_a_warning_unless_all_is_held():
     data[70:] += 5 * np.vstack([tone(random, 7.4, SIZE), tone(random, 7.4, SIZE)])[:122]
     assert "stays in about 25 readouts" in mended(data)[2][-1].text
     found, _, notices = mended(data, hold=True)
-    assert [notice.level for notice in notices] == ["info"] and found.std() < 1.02 * NOISE
+    assert [notice.level for notice in notices] == ["info"]
+    assert found.std() < 1.02 * NOISE
 
 
 @pytest.mark.parametrize(("oversampling", "places"), [(1, [(5, 50), (44, 9)]), (4, [(32, 140), (60, 3)])])
@@ -171,7 +175,8 @@ def test_a_clean_scan_is_not_held_past_its_opening_nor_copied():
             yield readout
 
     for number, readout in enumerate(interference(arriving(), Settings(), Context(parse_header(scan.xml)))):
-        assert readout is sent[number] and len(sent) == max(number + 1, LINES // 2)
+        assert readout is sent[number]
+        assert len(sent) == max(number + 1, LINES // 2)
 
 
 def test_odd_readouts_keep_their_place_and_values():
@@ -184,7 +189,8 @@ def test_odd_readouts_keep_their_place_and_values():
     readouts[10] = replace(readouts[10], data=readouts[10].data[:, :0])
     out = list(interference(iter(readouts), Settings(sensors=[1], hold=True), Context(parse_header(scan.xml))))
     assert [readout.head for readout in out] == [readout.head for readout in readouts]
-    assert sum((~np.isfinite(readout.data)).sum() for readout in out) == 1 and not out[6].data.any()
+    assert sum((~np.isfinite(readout.data)).sum() for readout in out) == 1
+    assert not out[6].data.any()
 
 
 def test_the_measured_zipper_goes_and_the_clean_take_stays(data):

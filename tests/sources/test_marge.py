@@ -126,7 +126,8 @@ def test_the_double_image_has_its_odd_and_even_echoes_as_contrasts(mainstream, t
     keys = {"data_over": np.concatenate(runs).ravel(), "n_readouts": [run.size // OS for run in runs[::2]]}
     odd, even = reconstruct(saved(tmp_path, mainstream | keys | {"seqName": "RareDoubleImage"}), "fft")
     assert (odd.head.contrast, even.head.contrast) == (0, 1)
-    assert error(odd.data, ideal(OFFSET)) < 0.015 and error(even.data, ideal(OFFSET)) < 0.015
+    assert error(odd.data, ideal(OFFSET)) < 0.015
+    assert error(even.data, ideal(OFFSET)) < 0.015
     assert even.data.sum() / odd.data.sum() == pytest.approx(0.5, rel=0.02)
 
 

@@ -144,7 +144,7 @@ def _petra(space: Space, scan: Scan) -> Stream:
         if piece.trajectory is None or piece.trajectory.shape[1] < 3:
             raise PecosError("A readout of this PETRA stream has no trajectory. Convert the .mat file again.")
         if piece.data.any():
-            k = np.ascontiguousarray((piece.trajectory[:, :3] * scale)[:, :axes])
+            k = np.ascontiguousarray((piece.trajectory[:, :3] * scale)[:, :axes], np.float32)
             readouts.append(Readout(replace(head, step_1=number & 0xFFFF, scan_counter=number), piece.data, k))
     if not readouts:
         raise PecosError("The stream holds only zeros. Check the scan's kSpaceRaw.")
