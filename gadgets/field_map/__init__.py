@@ -17,11 +17,9 @@ from pecos_stream.mrd.geometry import K_SIGNS, Signs, is_siemens, k_signs, read_
 from pecos_stream.mrd.image import Attributes
 from pecos_stream.recon.arrays import Array, Real
 from pecos_stream.recon.maps.field.polynomial import TERM, evaluate
-from pecos_stream.recon.model.field import coherence
-from pecos_stream.recon.model.kspace import KSpace
 from pecos_stream.recon.model.sampling import Samplings
 
-from . import placing, taming
+from . import echo, placing, taming
 
 Polynomial = Annotated[dict[str, FiniteFloat], Field(max_length=2000)]  # a full one of degree 20 has 1771 terms
 
@@ -154,11 +152,11 @@ def _with_field(
     field, squeezed = taming.tamed_field(field, frame, fitted=bool(settings.polynomial))
     frame = replace(frame, field_hz=np.ascontiguousarray(field, np.float32))
     echo_ms = settings.echo_ms
-    guess_ms = _header_echo_ms(frame, context) if echo_ms is None else 0.0
-    if guess_ms or any(where is not None and where.any() for where in (beyond, squeezed)):
+    te_ms = echo.header_ms(frame, context) if echo_ms is None else 0.0
+    if te_ms or any(where is not None and where.any() for where in (beyond, squeezed)):
         frame = replace(frame, problem=frame.equations(samplings))
     if echo_ms is None:
-        echo_ms = guess_ms if guess_ms and _is_gradient_echo(frame, guess_ms, context) else 0.0
+        echo_ms = te_ms and echo.found_ms(frame, te_ms, context)
     if _share(frame, beyond) > _MUCH:
         context.warn(
             f"More than {_MUCH:.0%} of the signal lies outside the field map, whose edge values were used there. "
@@ -173,12 +171,7 @@ def _with_field(
         "PecosFieldHz": [f"{field.min():.6g}", f"{field.max():.6g}"],
         "PecosFieldEchoMs": f"{echo_ms:g}",
     }
-    return replace(
-        frame,
-        kspace=_later(frame.kspace, echo_ms),
-        calibration=frame.calibration and _later(frame.calibration, echo_ms),
-        attributes=frame.attributes | attributes,
-    )
+    return echo.after(replace(frame, attributes=frame.attributes | attributes), echo_ms)
 
 
 def _share(frame: Frame, where: Array | None) -> float:
@@ -188,28 +181,3 @@ def _share(frame: Frame, where: Array | None) -> float:
     problem = frame.equations()
     power = frame.grid.crop(problem.magnitude) ** 2 - 2 * problem.noise**2 * frame.kspace.coils
     return float(power[where].sum() / power.sum()) if power.sum() > 0 else 0.0
-
-
-def _header_echo_ms(frame: Frame, context: Context) -> float:
-    times_ms = context.header.sequence.get("TE", ())
-    limits = context.header.encodings[frame.head.encoding_space].limits.get("contrast")
-    echo = frame.head.contrast - (limits.minimum if limits else 0) if len(times_ms) > 1 else 0
-    return times_ms[echo] if 0 <= echo < len(times_ms) and 0 < times_ms[echo] <= 1e4 else 0.0
-
-
-def _is_gradient_echo(frame: Frame, echo_ms: float, context: Context) -> bool:
-    """A gradient echo has the phase -2π·field·TE, which may wind faster than a phase map can follow."""
-    assert frame.field_hz is not None
-    images = frame.equations().images
-    if coherence(images, frame.field_hz, 1e-3 * echo_ms) <= coherence(images, frame.field_hz, 0):
-        return False
-    context.note(
-        "The phase is that of a gradient echo, so the field map acts from TE before the echo (field_map.echo_ms)."
-    )
-    return True
-
-
-def _later(kspace: KSpace, by_ms: float) -> KSpace:
-    if not by_ms:
-        return kspace
-    return KSpace(tuple(readout.later(1e-3 * by_ms) for readout in kspace.readouts))

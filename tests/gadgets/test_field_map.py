@@ -1,10 +1,13 @@
 """B0 maps, against a simulator that applies the field on its own dense pixels."""
 
 from dataclasses import replace
+from math import comb
 
+import nibabel
 import numpy as np
 import pytest
 from scenes import HEAD, error, result
+from uneven_magnet import Magnet
 
 from pecos_stream import PecosError, sim
 from pecos_stream.serve import Server
@@ -90,3 +93,85 @@ def test_a_bad_map_is_refused(stored, words, tmp_path):
 def test_a_map_too_strong_to_model_is_refused():
     with pytest.raises(PecosError, match="Check that the map is in Hz"):
         result(uneven("EPI"), settings={"field_map.polynomial": {"x": 5000}})
+
+
+def halbach(x, y, z):
+    return 0.12 * x * x - 0.1 * y * y + 0.05 * x * y + 4 * y + 6 * z + 150
+
+
+HALBACH = {"x2": 0.12, "y2": -0.1, "xy": 0.05, "y": 4, "z": 6, "1": 150}
+
+
+def miss(magnet, settings, chain="default"):
+    """Over the whole FOV, so that ghosts outside the object count."""
+    found = result(magnet.scan(), chain, settings)
+    assert "field" not in found.warnings
+    return error(np.concatenate([image.data[0] for image in found.images]), magnet.truth, magnet.truth > -1)
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fit_that_explodes_outside_the_object_does_no_harm(sign, oversampling):
+    """Up to a third of a megahertz in the corners, and a fold on one side of every row."""
+    hz = sign * 1e-17
+    wild = {f"x{2 * j}y{10 - 2 * j}".replace("x0", "").removesuffix("y0"): hz * comb(5, j) for j in range(6)}
+    magnet = Magnet(
+        lambda x, y, z: halbach(x, y, z) + hz * (x * x + y * y) ** 5, n=50, fov_mm=250, oversampling=oversampling
+    )
+    assert miss(magnet, {"field_map.polynomial": HALBACH | wild}) < 0.06
+
+
+def test_a_fit_that_explodes_outside_the_object_serves_a_spiral():
+    scan, tame = uneven("spiral"), bowl_in_mm(SCANS["spiral"][1])
+    wild = result(scan, settings={"field_map.polynomial": tame | {"x10y10": 1e-15}})
+    assert error(wild.pixels, result(scan, settings={"field_map.polynomial": tame}).pixels) < 0.05
+
+
+@pytest.mark.parametrize("chain", ["default"])
+def test_non_linear_gradients_are_undone_with_their_intensity(chain):
+    def warp(x, y, z):
+        return -2e-5 * x**3 + 1e-3 * y * y, 0 * x, 0 * x
+
+    turned = ((0.6, 0.8, 0), (-0.8, 0.6, 0), (0, 0, 1))
+    magnet = Magnet(halbach, warp=warp, centres=((8, -6, 0),), directions=turned)
+    settings = {"field_map.polynomial": HALBACH, "art.relaxation": 0.3}
+    assert miss(magnet, settings | {"field_map.warp_x": {"x3": -2e-5, "y2": 1e-3}}, chain) < 0.08
+    assert miss(magnet, settings, chain) > 0.2
+
+
+@pytest.mark.parametrize("siemens", [False, True])
+def test_a_nifti_map_is_placed_by_its_geometry_and_read_in_its_unit(siemens, tmp_path):
+    ras = np.array([[0, 0, 5, -120], [-6, 0, 0, 130], [0, 7, 0, -90], [0, 0, 0, 1.0]])
+    right, anterior, superior = np.tensordot(ras[:3], [*np.indices((44, 28, 50)), np.ones((44, 28, 50))], 1)
+    nibabel.Nifti1Image(2 * np.pi * halbach(-right, -anterior, superior), ras).to_filename(tmp_path / "b0.nii.gz")
+    (tmp_path / "b0.json").write_text('{"Units": "rad/s"}', encoding="utf-8-sig")
+    tilted = ((0, 0.8, 0.6), (1, 0, 0), (0, 0.6, -0.8))
+    magnet = Magnet(halbach, centres=((5, 0, 10), (5, 12, -6)), directions=tilted, siemens=siemens, n=41)
+    assert miss(magnet, {"field_map.file": tmp_path / "b0.nii.gz"}) < 0.06
+
+
+def test_an_array_lies_as_the_images_of_a_siemens_scan_do(tmp_path):
+    magnet = Magnet(halbach, siemens=True)
+    np.save(tmp_path / "b0.npy", halbach(*magnet.places()))
+    assert miss(magnet, {"field_map.file": tmp_path / "b0.npy", "field_map.scale": -1}) < 0.06
+
+
+def test_whole_frequencies_are_taken_from_the_header_s_or_refused(tmp_path):
+    magnet, settings = Magnet(halbach, frequency_hz=3e6), {"field_map.file": tmp_path / "b0.npy"}
+    np.save(tmp_path / "b0.npy", 3e6 + halbach(*magnet.places()))
+    found = result(magnet.scan(), settings=settings)
+    assert "3000000 Hz was taken off" in found.warnings
+    assert error(found.pixels, magnet.truth) < 0.05
+    for frequency_hz in None, 2.1e6:
+        with pytest.raises(PecosError, match="from the receiver's frequency"):
+            result(replace(magnet, frequency_hz=frequency_hz).scan(), settings=settings)
+
+
+def test_a_map_that_cannot_give_a_right_image_draws_a_warning(tmp_path):
+    assert "below 0.5 Hz" in result(Magnet().scan(), settings={"field_map.polynomial": {"x": 1e-7}}).warnings
+    folding = Magnet(lambda x, y, z: 0.45 * x * x)
+    assert "piles" in result(folding.scan(), settings={"field_map.polynomial": {"x2": 0.45}}).warnings
+    np.save(tmp_path / "b0.npy", np.zeros((8, 8, 8)))
+    for size_mm, outside in (80, True), (160, False):
+        settings = {"field_map.file": tmp_path / "b0.npy", "field_map.fov_mm": (size_mm,) * 3}
+        assert ("outside the field map" in result(Magnet().scan(), settings=settings).warnings) == outside

@@ -1,7 +1,8 @@
 """How a field map's phase, exp(-2πi·field·t), splits into parts that are cheap to apply."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .encoding import Encoding
 from .grid import Grid
 from .kspace import KSpace
 
+ECHO_SHIFT = "PecosEchoShift"  # an attribute that the gadget `align` sets
 _SPARE_INSTANTS = 48  # beyond the Nyquist count; 128 cycles need 30
 _RIDGE = 1e-9  # keeps the shares near one, and costs far less than the error allowed
 _STEADY = 0.3  # of the times' spread: the most that a steady pace may leave unexplained
@@ -96,8 +98,16 @@ class Convolutions:
         return np.asarray(total * self._last.conj())
 
 
-def coherence(images: Complex, field_hz: Real, time_s: float) -> float:
-    """How well neighbours in `[coil, z, y, x]` agree in phase, once that of `time_s` in the field is undone."""
-    undone = images * np.exp(np.complex64(2j * np.pi * time_s) * field_hz)
-    along = (np.moveaxis(undone, axis, 0) for axis in (1, 2, 3))
-    return sum(float(np.vdot(each[:-1], each[1:]).real) for each in along)
+def echo_shift(attributes: Mapping[str, Sequence[str]]) -> list[float]:
+    """The (kz, ky, kx) by which a frame was centred on an echo that the object's own phase may have moved."""
+    return [float(cycles) for cycles in attributes.get(ECHO_SHIFT, ("0",) * 3)][::-1]
+
+
+def moved(kspace: KSpace, cycles: Sequence[float], later_s: float = 0.0) -> KSpace:
+    """The same samples, at a k that is larger by (kz, ky, kx), and that much later."""
+    sums: dict[tuple[int, int], Real] = {}  # lines go on sharing their k
+    readouts = [readout.later(later_s) for readout in kspace.readouts]
+    for readout in readouts if any(cycles) else ():
+        kz, ky, kx = (sums.setdefault((id(k), axis), k + np.float32(cycles[axis])) for axis, k in enumerate(readout.k))
+        readout.k = kz, ky, kx
+    return replace(kspace, readouts=tuple(readouts))

@@ -19,7 +19,7 @@ from .grid import Grid
 # Together these err by about 0.3 %, and by 1 % for the outermost pixels.
 _K_TAPS, _K_OVERSAMPLING = 4, 4 / 3
 _TIME_TAPS, _TIME_OVERSAMPLING = 5, 1.2
-_MOST_SUMS = 4  # cores that share the instants; each needs the memory of eight images, four times over
+_SHARED_PIXELS = 1 << 20  # in the work spaces of further cores, at 400 bytes each
 _TIMES_I = np.tile(np.array([-1, 1], np.float32), COLUMNS)
 _NO_GAINS = np.zeros(0, np.float32)
 
@@ -166,7 +166,10 @@ class Gridding:
     def _sweep(self, given: Real, back: bool) -> Real:
         """Through all instants, from packed images to packed samples or back."""
         count = len(self._instants)
-        sums = aligned(min(cores(), count, _MOST_SUMS), WIDTH * (self._grid.size if back else len(self._used)))
+        sums = aligned(
+            min(cores(), count, 1 + _SHARED_PIXELS // self._grid.size),
+            WIDTH * (self._grid.size if back else len(self._used)),
+        )
 
         def some(start: int, stop: int) -> None:
             for part in range(start, stop):
@@ -181,7 +184,6 @@ class Gridding:
         here, there = aligned(2, WIDTH * prod(self._sizes))
         spare, axes = aligned(WIDTH * (max(self._sizes) + 1)), [axis for axis in range(3) if self._sizes[axis] > 1]
         for instant in instants:
-            checkpoint()
             near, shape = instant.samples, [len(rows) for rows in (instant.rows if back else self._pixel_rows)]
             taps = _K_TAPS if 0 in axes else 1, instant.offsets, self._firsts[near], self._taps[near], instant.shares
             if back:
@@ -190,6 +192,7 @@ class Gridding:
             else:
                 _turn(given, self._field, instant.time_s, False, here, spare)
             for axis in axes if back else axes[::-1]:
+                checkpoint()
                 rows_in, rows_out = (instant.rows[axis], self._pixel_rows[axis])[:: 1 if back else -1]
                 tiles, inner = prod(shape) // shape[axis], COLUMNS * prod(shape[axis + 1 :])
                 arrays = here[: WIDTH * tiles * len(rows_in)], rows_in, there[: WIDTH * tiles * len(rows_out)], rows_out

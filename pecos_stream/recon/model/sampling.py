@@ -18,12 +18,14 @@ from .field import Convolutions, steady_pace
 from .grid import Grid
 from .kspace import KSpace
 from .off_resonance import Gridding
+from .smoothing import low_pass
 from .warping import Warp, Window
 
 Operator = Callable[[Complex], Complex]
 
 _MOST_CYCLES = 512  # the spread of the field times that of the times which no warp explains; each costs a transform
 _FEW_CYCLES = 2e-3  # are left out
+_USUAL_GROWTH = 1.6  # of noise under a spiral's normal operator, from the aliases in the corners
 _MOST_CONVOLVED = 1 << 27  # points in all the convolutions of a field map: about 1 GB
 
 
@@ -46,7 +48,8 @@ class Sampling:
         self._warp: Warp | None = None
         self._warped = self.encoding  # of the warped image
         self._rest: tuple[Gridding, Real, Real] | None = None  # with its field and its times
-        shifts, cycles = pixel_shifts(grid, warp), None
+        self._whole: tuple[Operator, float | None] | None = None
+        shifts, cycles, pace = pixel_shifts(grid, warp), None, None
         time_s = None if field_hz is None else kspace.time_s
         if field_hz is not None and (pace := steady_pace(kspace, grid)):
             # Last, because only a field can fold the image over.
@@ -67,6 +70,12 @@ class Sampling:
                     "clip it outside the object."
                 )
             self._rest = Gridding(kspace.k, time_s, self._warped.weights, field_hz, self._warped.grid), field_hz, time_s
+        self._balance = self._warp.balance if self._warp else None
+        if self._rest and not pace:
+            # A field's gradient bends the path through k-space that each place sees, and may make it cross itself.
+            balance = 1 if self._balance is None else self._balance
+            if (growth := balance * _growth(self._unbalanced()[0], grid)).max() > 2 * _USUAL_GROWTH:
+                self._balance = balance * np.minimum(1, _USUAL_GROWTH / growth)
 
     def adjoint(self, samples: Complex | KSpace) -> Complex:
         """The conventional image of each coil; with a field map or a warp, the conjugate-phase image."""
@@ -74,39 +83,45 @@ class Sampling:
             images = self._rest[0].adjoint(samples.data if isinstance(samples, KSpace) else samples)
         else:
             images = self._warped.adjoint(samples)
-        return self._warp.undone(images) if self._warp else images
+        images = self._warp.adjoint(images) if self._warp else images
+        return images if self._balance is None else images * self._balance
 
     def normal(self) -> tuple[Operator, float]:
         """A, and its largest eigenvalue.
 
-        Under a warp, A and `adjoint` are both divided by the pile that each pixel lands in. That keeps A near the
-        identity, and the solution is the same, but A is then Hermitian only as far as the pile is even.
+        Where a warp or a field crowds the samples, A and `adjoint` are both divided by the crowding. The solution is
+        the same and is reached sooner, but A is then Hermitian only as far as that factor is even.
         """
         if self._normal is None:
-            inner, bound = self._warped_normal()
-            if warp := self._warp:
-                root = np.sqrt(warp.balance)
-                norm = _norm(lambda x: root * warp.adjoint(inner(warp.forward(root * x))), self.grid)
-                self._normal = (lambda images: warp.undone(inner(warp.forward(images)))), norm
+            (operator, peak), balance = self._unbalanced(), self._balance
+            if balance is not None:
+                root = np.sqrt(balance)
+                norm = _norm(lambda images: root * operator(root * images), self.grid)
+                self._normal = (lambda images: operator(images) * balance), norm
             else:
-                self._normal = inner, bound()
+                self._normal = operator, peak or _norm(operator, self.grid)
         return self._normal
 
-    def _warped_normal(self) -> tuple[Operator, Callable[[], float]]:
-        """Of the warped image, and how to find its norm."""
+    def _unbalanced(self) -> tuple[Operator, float | None]:
+        """Mᴴ·W·M, and its norm where that needs no search."""
+        if self._whole is None:
+            (inner, peak), warp = self._of_warped(), self._warp
+            self._whole = (lambda images: warp.adjoint(inner(warp.forward(images))), None) if warp else (inner, peak)
+        return self._whole
+
+    def _of_warped(self) -> tuple[Operator, float | None]:
         grid = self._warped.grid
         if self._rest:
             gridding, field_hz, time_s = self._rest
             work = Convolutions.work(grid, 1, float(np.ptp(field_hz) * np.ptp(time_s)))
             # Setting the convolutions up costs about as much as using them on one more coil throughout.
             quicker = work <= _MOST_CONVOLVED and work * (self._coils + 1) < gridding.work(self._coils)
-            operator = Convolutions(self._warped, field_hz, time_s) if quicker else gridding.normal
-            return operator, lambda: _norm(operator, grid)
+            return Convolutions(self._warped, field_hz, time_s) if quicker else gridding.normal, None
         transfer = self._warped.transfer()
         convolve, peak = Convolution(transfer, grid.shape), float(transfer.max())
         # Without padding the peak is the norm. With it, ringing lifts the peak.
-        tight = peak < 1.3 or all(map(le, transfer.shape, grid.shape))
-        return convolve, lambda: peak if tight else min(peak, _norm(convolve, grid))
+        tight = self._warp or peak < 1.3 or all(map(le, transfer.shape, grid.shape))
+        return convolve, peak if tight else min(peak, _norm(convolve, grid))
 
 
 def _encoding(kspace: KSpace, grid: Grid) -> Encoding:
@@ -143,6 +158,14 @@ def _window(kspace: KSpace, grid: Grid, axis: int, shift: Real) -> Window:
         needed = 2 * int(abs(shift + (np.arange(pixels) - pixels // 2)).max() + 1)
         pixels = max(pixels, min(most, fft.next_fast_len(min(most, needed), real=True)))
     return Window(pixels, offset)
+
+
+def _growth(operator: Operator, grid: Grid) -> Real:
+    """About the largest eigenvalue near each pixel, from how fast noise grows there."""
+    first = operator(np.random.default_rng(0).standard_normal((1, *grid.shape), np.float32).astype(np.complex64))
+    z, y, x = (max(1.0, n / 10) for n in grid.matrix)
+    before, after = (low_pass(grid, (z, y, x))(abs(each[0]) ** 2) for each in (first, operator(operator(first))))
+    return np.asarray(np.maximum(after / np.maximum(before, 1e-3 * before.max()), 1) ** 0.25)
 
 
 def _norm(operator: Callable[[Complex], Complex], grid: Grid, steps: int = 6) -> float:
