@@ -18,7 +18,7 @@ from pecos_stream.mrd.header.reader import parse_header
 from pecos_stream.mrd.readout import Readout
 from pecos_stream.recon.kernels.cores import stoppable
 
-FIELD = {"field_map.polynomial": {"x": 0.5}}
+FIELD = {"field_map.polynomial": {"x": 5.0}}
 CASES = {  # a scan at a fraction of its size, and the settings
     "volume": (lambda n: volumes.cartesian((128 // n, 128 // n, 64 // n), 8), {}),
     "oversampled": (lambda n: volumes.cartesian((128 // n, 128 // n, 64 // n), 8, 2), {}),
@@ -28,6 +28,7 @@ CASES = {  # a scan at a fraction of its size, and the settings
     "spokes": (lambda n: volumes.radial(64 // n, 30000 // n**3, 128 // n), {}),
     "few-spokes": (lambda n: volumes.radial(80 // n, 3000 // n, 80 // n, 2), {"art.iterations": 5}),
     "field": (lambda n: volumes.cartesian((96 // n, 96 // n, 32 // n), 2), {**FIELD, "art.iterations": 5}),
+    "field-spokes": (lambda n: volumes.radial(48 // n, 2000 // n, 96 // n), {**FIELD, "art.iterations": 5}),
 }
 
 

@@ -1,5 +1,11 @@
 """The errors that reach a user as one line, without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# How Python's threads, the dynamic loader, the system and finufft say that memory has run out.
+_NO_MEMORY = ("can't start new thread", "failed to map segment", "Cannot allocate memory", "malloc fail", "bad_alloc")
+
 
 class PecosError(Exception):
     """Bad input or settings. The message names the cause and the cure."""
@@ -7,6 +13,17 @@ class PecosError(Exception):
 
 class Cancelled(Exception):
     """Nobody waits for the result any more."""
+
+
+@contextmanager
+def plain_memory_errors() -> Iterator[None]:
+    """Raise `MemoryError` for the other errors that mean the same, so that none is taken for a fault in the code."""
+    try:
+        yield
+    except (RuntimeError, ImportError, OSError) as error:
+        if any(words in str(error) for words in _NO_MEMORY):
+            raise MemoryError(str(error)) from error
+        raise
 
 
 def blame(error: BaseException, gadget: str) -> None:

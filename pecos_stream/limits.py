@@ -10,7 +10,7 @@ from pathlib import Path
 MIB, GIB = 1 << 20, 1 << 30
 
 _IDLE_BYTES = 300 * MIB  # resident in a warm server that has no scan
-_IDLE_ADDRESSES = 1200 * MIB  # mapped by it: libraries, and the stacks and heaps of its threads
+_IDLE_ADDRESSES = 1000 * MIB  # mapped by it: libraries, and the stacks and heaps of its threads
 _SHARE = 0.8  # of the rest; the remainder is for queues, images on their way out, and the estimates' error
 _LEAST_BYTES = 64 * MIB  # enough for a slice, however tight the machine looks
 

@@ -211,7 +211,7 @@ def _ended(*report: object) -> None:
 
 
 def _peak(frame: Frame) -> int:
-    return peak_bytes(frame.kspace, frame.grid, field=frame.field_hz is not None or frame.warp is not None)
+    return peak_bytes(frame.kspace, frame.grid, frame.field_hz, frame.warp)
 
 
 def _frames_in(item: object, depth: int = _DEEPEST) -> Iterator[Frame]:

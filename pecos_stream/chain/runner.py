@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, get_args
 
-from ..errors import Cancelled, PecosError, blame
+from ..errors import Cancelled, PecosError, blame, plain_memory_errors
 from ..mrd.image import Image
 from ..mrd.readout import Readout
 from ..recon.kernels.cores import stoppable
@@ -95,7 +95,8 @@ def _start(step: Step, items: Iterator[Any], context: Context) -> Iterator[Any]:
 
 def _blaming(gadget: str, items: Iterator[Any]) -> Iterator[Any]:
     try:
-        yield from items
+        with plain_memory_errors():
+            yield from items
     except (PecosError, Cancelled, GeneratorExit):
         raise
     except BaseException as error:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PecosError
+from ..errors import PecosError, plain_memory_errors
 from .display import say
 
 __all__ = ["main"]
@@ -55,13 +55,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _run(arguments: list[str]) -> None:
     try:
-        _application(arguments)(arguments, prog_name="pecos-stream")
+        with plain_memory_errors():
+            _application(arguments)(arguments, prog_name="pecos-stream")
     except PecosError as error:
         _fail(str(error))
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except MemoryError:
-        _fail("There is not enough memory for this scan.")
+        _fail("There is not enough memory for this scan. Ask for a smaller matrix, or run it with more memory.")
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
 

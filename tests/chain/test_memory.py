@@ -174,7 +174,7 @@ def test_under_a_cap_a_large_header_is_refused_in_one_line(tmp_path):
     done = subprocess.run(line, capture_output=True, text=True, check=False)
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert "512 x 512 x 512 needs at least" in done.stderr
-    assert "memory_bytes = 1.5 GiB" in done.stderr
+    assert "memory_bytes = 1.6 GiB" in done.stderr
 
 
 @pytest.mark.parametrize(

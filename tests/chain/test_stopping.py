@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 
+import finufft
+import numpy as np
 import pytest
 from toy_gadgets import HEADER, readout, total
 
+from pecos_stream import PecosError, reconstruct, scan_from_arrays
 from pecos_stream.chain import Catalog, Chain, Context, GadgetSettings, gadget
 from pecos_stream.chain.runner import Step
 from pecos_stream.errors import Cancelled, crash_text
@@ -55,3 +58,13 @@ def test_a_crash_names_the_gadget_that_raised_it_and_not_those_after_it(toys):
     with pytest.raises(ZeroDivisionError) as raised:
         list(chain.run((readout(1 / 0) for _ in "x"), Context(HEADER)))
     assert "gadget" not in crash_text(raised.value)
+
+
+def test_a_library_that_runs_out_of_memory_is_no_crash(monkeypatch):
+    def exhausted(*arguments, **options):
+        finufft._interfaces.err_handler(11)
+
+    monkeypatch.setattr(finufft, "Plan", exhausted)
+    k = np.random.default_rng(0).uniform(-4, 4, (200, 2))
+    with pytest.raises(PecosError, match="ran out of memory"):
+        reconstruct(scan_from_arrays(np.ones(200), (8, 8), k=k), "fft")

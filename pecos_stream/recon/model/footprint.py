@@ -1,5 +1,8 @@
 """The memory that reconstructing a frame takes, from its sizes alone. `benchmarks/memory.py` checks it."""
 
+import numpy as np
+
+from ..arrays import Real
 from .grid import Grid
 from .kspace import KSpace
 
@@ -10,8 +13,11 @@ _PADDED_VOXEL = 48  # of the grid that off-grid samples need, which is doubled a
 _SAMPLE_AND_COIL = 24  # the samples, and two passing copies
 _SCATTERED_SAMPLE = 64  # its k, weight, and the NUFFT's tables
 _READOUT = 1024  # Python's objects
-_FIELD_VOXEL = 600  # time segments, and a convolution for each ...
-_FIELD_MOST = 2 << 30  # ... which give way to a slower method on a large grid
+_WARPED_VOXEL = 60  # for each axis along which the gradients move pixels
+_SHIFTED_VOXEL = 200  # under a field that only moves pixels along the readout
+_GRIDDED_VOXEL, _GRIDDED_SAMPLE = 600, 100  # under any other field
+_CYCLE_AND_PADDED_VOXEL = 16  # the convolutions that speed such a field up ...
+_CONVOLUTIONS_MOST = 1 << 30  # ... unless they would take more than this
 
 
 def least_bytes(voxels: int, samples: int) -> int:
@@ -19,12 +25,21 @@ def least_bytes(voxels: int, samples: int) -> int:
     return (_VOXEL_AND_COIL + _VOXEL) * voxels // 4 + 16 * samples
 
 
-def peak_bytes(kspace: KSpace, grid: Grid, field: bool = False) -> int:
-    """Under the chain `default`, with or without a field map."""
+def peak_bytes(kspace: KSpace, grid: Grid, field_hz: Real | None = None, warp: Real | None = None) -> int:
+    """Under the chain `default`."""
+    axes = sum(n > 1 for n in grid.shape)
     size = (_VOXEL_AND_COIL * kspace.coils + _VOXEL) * grid.size
     size += _SAMPLE_AND_COIL * kspace.count * kspace.coils + _READOUT * len(kspace.readouts)
     if kspace.lines is None:
-        size += _PADDED_VOXEL * grid.size * 2 ** sum(n > 1 for n in grid.shape) + _SCATTERED_SAMPLE * kspace.count
-    if field:
-        size += min(_FIELD_VOXEL * grid.size, _FIELD_MOST) + 2 * 8 * grid.size * kspace.coils
-    return size
+        size += _PADDED_VOXEL * grid.size * 2**axes + _SCATTERED_SAMPLE * kspace.count
+    if warp is not None:
+        size += _WARPED_VOXEL * grid.size * axes
+    if field_hz is None:
+        return size
+    starts_s = [readout.start_s for readout in kspace.readouts]
+    readout_s = float(np.ptp(kspace.readouts[0].time_s))
+    if kspace.lines and np.ptp(starts_s) < readout_s / 2:  # each line has an excitation or an echo of its own
+        return size + _SHIFTED_VOXEL * grid.size
+    cycles = float(np.ptp(field_hz) * (np.ptp(starts_s) + readout_s))
+    convolutions = min(_CONVOLUTIONS_MOST, _CYCLE_AND_PADDED_VOXEL * (cycles + 2) * grid.size * 2**axes)
+    return size + _GRIDDED_VOXEL * grid.size + _GRIDDED_SAMPLE * kspace.count + int(convolutions)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ....errors import plain_memory_errors
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, share_out
 from ..convolution import lags, transfer_function
@@ -63,6 +64,7 @@ class ScatteredEncoding(Encoding):
         halves = 2 if len(values) == 1 and count >= _HALVED else 1
         images = np.empty((len(values) * halves, *shape), np.complex64)
 
+        @plain_memory_errors()
         def work(first: int, last: int) -> None:
             plan = None
             for at in range(first, last):
@@ -85,6 +87,7 @@ class ScatteredEncoding(Encoding):
         samples = np.zeros((len(images), self._count), np.complex64)
         modes = [self.grid.shape[axis] for axis in self._axes]
 
+        @plain_memory_errors()
         def work(first: int, last: int) -> None:
             plan = self._plan(2, self.grid.shape)
             for coil in range(first, last):
