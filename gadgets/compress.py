@@ -6,7 +6,7 @@ from dataclasses import replace
 from pydantic import Field, PositiveInt
 
 from pecos_stream.chain import Frame, GadgetSettings, gadget
-from pecos_stream.recon.corrections.compression import FEWEST, principal_coils
+from pecos_stream.recon.corrections.compression import FEWEST, mixed, principal_coils
 
 
 class Settings(GadgetSettings):
@@ -24,9 +24,11 @@ def compress(frames: Iterator[Frame], settings: Settings) -> Iterator[Frame]:
         if kspace.coils > (settings.coils or FEWEST) and frame.maps is None:
             mix = principal_coils(kspace, settings.coils)
             if calibration is not None and calibration.coils == kspace.coils:
-                calibration = calibration.with_data(mix @ calibration.data)
+                calibration = mixed(calibration, mix)
             attributes = {**frame.attributes, "PecosVirtualCoils": str(len(mix))}
             frame = replace(
-                frame, kspace=kspace.with_data(mix @ kspace.data), calibration=calibration, attributes=attributes
+                frame, kspace=mixed(kspace, mix), calibration=calibration, attributes=attributes, coil_mix=mix
             )
+        del kspace, calibration
         yield frame
+        del frame

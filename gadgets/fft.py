@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from pecos_stream.chain import Context, Frame, GadgetSettings, Reconstruction, gadget
-from pecos_stream.recon.arrays import Progress
+from pecos_stream.recon.arrays import Complex, Progress, Real
+from pecos_stream.recon.corrections.whitening import shading
 from pecos_stream.recon.maps.coils import absorb
 from pecos_stream.recon.model.sampling import Samplings
 
@@ -16,11 +17,17 @@ class Settings(GadgetSettings):
     """This gadget has no settings."""
 
 
+def shading_of(frame: Frame, coils: Complex) -> Real | np.float32:
+    """The factor that gives an image of these maps or coil images the shading that it had before whitening."""
+    undo = frame.head.unwhitening
+    return np.float32(1) if undo is None else shading(undo, frame.coil_mix, coils)
+
+
 def transform(frame: Frame) -> Reconstruction:
     """One frame's conventional image."""
     kspace, _ = absorb(frame.kspace, frame.calibration, frame.grid)
     problem = replace(frame, kspace=kspace, field_hz=None, warp=None).equations()
-    pixels = problem.magnitude * np.float32(problem.scale)
+    pixels = problem.magnitude * np.float32(problem.scale) * shading_of(frame, problem.images)
     attributes = {**frame.attributes, "PecosSchedule": "fft"}
     return Reconstruction(frame.head, frame.grid, frame.fov_mm, pixels, series="fft", attributes=attributes)
 

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from statistics import median
 
 from pecos_stream.chain.gadget import GadgetSettings, gadget
@@ -28,9 +27,9 @@ def fold(readouts: Iterator[Placed], settings: Settings) -> Iterator[Placed]:
         folded = folder(samples)
         if samples.noise is None:
             # A few readouts tell the level. A prime stride falls on every slice of an interleaved scan in turn.
-            if (count < 3 or count % 11 == 0) and (level := outside_fov(samples)) is not None:
+            if (count < 3 or count % (11 if len(levels) < 15 else 211) == 0) and (level := outside_fov(samples)):
                 levels.append(level)
                 noise = median(levels)
-            folded = replace(samples) if folded is samples else folded
+            folded = samples.later(0.0) if folded is samples else folded
             folded.noise = noise
         yield Placed(placed.head, folded)

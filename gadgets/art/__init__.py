@@ -1,90 +1,46 @@
 """Phase-constrained ART."""
 
-import logging
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from time import perf_counter
-
-import numpy as np
+from itertools import chain, pairwise
+from time import time
 
 from pecos_stream.chain import Context, Frame, Reconstruction, gadget
-from pecos_stream.errors import Cancelled, PecosError
-from pecos_stream.mrd.image import ImageType
-from pecos_stream.recon.arrays import Progress
+from pecos_stream.chain.deadline import deadline
+from pecos_stream.errors import PecosError
+from pecos_stream.recon.arrays import Progress, unwatched
+from pecos_stream.recon.solvers.denoising import Solution, solve
 from pecos_stream.recon.solvers.sequential import estimate_seconds
+from pecos_stream.recon.solvers.simultaneous import Schedule
+from pecos_stream.recon.solvers.system import System
 
-from .. import phase_map
-from ..fft import transform
-from .schedules import Settings, pixel_updates, sequential, simultaneous
+from .images import Made, failure, fallback, images_of
+from .phase import SharedMaps
+from .schedules import pixel_updates, slabs
+from .settings import Settings
 
-log = logging.getLogger(__name__)
 _LONG_S = 60
 
 
-class _Overrun(Exception):
-    """The deadline has passed."""
+@dataclass(frozen=True)
+class _Slab:
+    """A piece of a large volume, which any core or machine can solve."""
+
+    task: tuple[System, Schedule, float]
+    start: float  # `time()` at which the work on its frame began
+    last: bool
 
 
-def _reconstruct(frame: Frame, progress: Progress, settings: Settings) -> tuple[list[Reconstruction], list[str]]:
-    start = perf_counter()
-
-    def watched(fraction: float) -> None:
-        progress(fraction)
-        if settings.deadline_s is not None and perf_counter() - start > settings.deadline_s:
-            raise _Overrun
-
-    warnings: list[str] = []
-    if frame.maps is None:
-        frame, warnings = phase_map.with_maps(frame, phase_map.Settings.model_validate({}))
-    assert frame.maps is not None
-    problem = frame.equations()
-    schedule = sequential if settings.schedule == "sequential" else simultaneous
-    outcome = schedule(frame, frame.maps, problem, settings, watched)
-    if not np.isfinite(outcome.pixels).all():
-        raise FloatingPointError("the iteration diverged")
-    attributes = {
-        **frame.attributes,
-        "PecosSchedule": settings.schedule,
-        "PecosIterations": str(outcome.iterations),
-        "PecosPenalty": outcome.penalty,
-        "PecosWeight": f"{outcome.weight:.3g}",
-        "PecosNoise": f"{problem.noise * problem.scale:.4g}",
-        "PecosNoiseSource": "measured" if problem.noise_measured else "upper bound",
-        "PecosResidual": f"{outcome.residual:.3g}",
-        "PecosRelaxed": f"{outcome.relaxed:.3g}",
-        "PecosSeconds": f"{perf_counter() - start:.4f}",
-    }
-    kind = ImageType.COMPLEX if np.iscomplexobj(outcome.pixels) else ImageType.MAGNITUDE
-    made = [Reconstruction(frame.head, frame.grid, frame.fov_mm, outcome.pixels, "pecos", kind, attributes)]
-    if settings.send_phase:
-        made.append(replace(made[0], pixels=np.angle(outcome.maps[0]), series="phase", image_type=ImageType.PHASE))
-    return made, warnings + outcome.warnings
-
-
-def _work(frame: Frame, progress: Progress, settings: Settings) -> tuple[list[Reconstruction], list[str]]:
-    """The frame's images and warnings. Whatever goes wrong in ART, the scanner still gets an image."""
+def _work(item: Frame | _Slab, progress: Progress, settings: Settings) -> Made | tuple[Solution | str, bool]:
+    if isinstance(item, Frame):
+        return images_of(item, progress, settings)
     try:
-        made, warnings = _reconstruct(frame, progress, settings)
-    except Cancelled:
-        raise
-    except _Overrun:
-        reason = f"ART overran its deadline of {settings.deadline_s:g} s"
-    except MemoryError:
-        reason = "ART ran out of memory"
-    except PecosError as error:
-        reason = f"ART could not run ({error})"
-    except Exception as error:
-        log.exception("ART failed")
-        reason = f"ART failed ({type(error).__name__}: {error})"
-    else:
-        return [*made, *([transform(frame)] if settings.send_fft else [])], warnings
-    plain = transform(frame)
-    marks = {"PecosFallback": reason, "ImageComments": "Conventional image: ART did not finish"}
-    made = [replace(plain, series="pecos", attributes={**plain.attributes, **marks})]
-    return [*made, *([plain] if settings.send_fft else [])], [
-        f"{reason}, so the conventional image was sent in its place."
-    ]
+        with deadline(settings.deadline_s, item.start):
+            return solve(*item.task, progress), item.last
+    except Exception as error:  # noqa: BLE001 - `failure` logs it
+        return failure(error, settings), item.last
 
 
 def _affordable(frames: Iterator[Frame], settings: Settings, context: Context) -> Iterator[Frame]:
@@ -105,16 +61,56 @@ def _affordable(frames: Iterator[Frame], settings: Settings, context: Context) -
                 field=frame.field_hz is not None,
             )
             if seconds > _LONG_S:
-                time = f"{seconds / 3600:.1f} hours" if seconds > 3600 else f"{seconds / 60:.0f} minutes"
-                context.warn(f"Sequential ART will take about {time} for a frame. The chain default is far faster.")
+                long = f"{seconds / 3600:.1f} hours" if seconds > 3600 else f"{seconds / 60:.0f} minutes"
+                context.warn(f"Sequential ART will take about {long} for a frame. The chain default is far faster.")
         yield frame
+        del frame
+
+
+def _solved(frames: Iterator[Frame], settings: Settings, context: Context) -> Iterator[Made]:
+    """Small frames go to the executor whole, and large ones in slabs."""
+    cut: deque[tuple[Frame, float]] = deque()
+
+    def items() -> Iterator[Frame | _Slab]:
+        for frame in frames:
+            start, whole = time() - frame.spent_s, True
+            for task, following in pairwise(chain(slabs(frame, settings), [None])):
+                if whole:
+                    cut.append((frame, start))
+                whole = False
+                assert task is not None
+                yield _Slab(task, start, following is None)
+            if whole:
+                yield frame
+            del frame
+
+    pieces: list[Solution | str] = []
+    for result in context.map("art", partial(_work, settings=settings), items()):
+        if isinstance(result, Made):
+            yield result
+            continue
+        pieces.append(result[0])
+        if result[1]:
+            (frame, start), done = cut.popleft(), [piece for piece in pieces if isinstance(piece, Solution)]
+            if reason := next((piece for piece in pieces if isinstance(piece, str)), None):
+                yield fallback(frame, settings, reason)
+            else:
+                yield images_of(replace(frame, spent_s=time() - start), unwatched, settings, done)
+            del frame, done, pieces[:]
 
 
 @gadget
 def art(frames: Iterator[Frame], settings: Settings, context: Context) -> Iterator[Reconstruction]:
-    """Solve for the real, non-negative image that explains the samples under the frame's maps. If that fails or
-    overruns the deadline, send the conventional image in its place, with the attribute `PecosFallback`."""
-    for made, warnings in context.map("art", partial(_work, settings=settings), _affordable(frames, settings, context)):
-        for warning in warnings:
-            context.warn(warning)
-        yield from made
+    """Solve for the image that explains the samples, and is real and non-negative under the frame's maps wherever they
+    allow it. If that fails or overruns the deadline, send the conventional image, marked `PecosFallback`."""
+    context.deadline_s = settings.deadline_s
+    shared, said = SharedMaps(), set()
+    for made in _solved(_affordable(frames, settings, context), settings, context):
+        for notice in made.notices:
+            # A warning with a frame's own figures is given once; every image carries them as attributes.
+            if (kind := "".join(filter(str.isalpha, notice.text))) not in said:
+                said.add(kind)
+                (context.warn if notice.level == "warning" else context.note)(notice.text)
+        main, *others = made.images
+        yield replace(main, pixels=main.pixels * shared.phase(made.view)) if made.view else main
+        yield from others

@@ -1,71 +1,41 @@
-"""The `art` gadget's settings, and its two schedules run on one frame."""
+"""The two schedules of `art`, run on one frame."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from math import prod
-from typing import Literal, Self
+from math import prod, sqrt
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from pecos_stream.chain import Frame, GadgetSettings
+from pecos_stream.chain import Frame
 from pecos_stream.recon.arrays import Complex, Progress, Real
 from pecos_stream.recon.maps.coils import sharpened
 from pecos_stream.recon.model.problem import Problem
-from pecos_stream.recon.priors.weights import Penalty
-from pecos_stream.recon.solvers.relaxing import least_squares, solve
+from pecos_stream.recon.model.sampling import gradient_warp
+from pecos_stream.recon.priors.weights import regulariser
+from pecos_stream.recon.solvers.denoising import STRENGTHS, Solution, joined, solve
 from pecos_stream.recon.solvers.sequential import sequential_art
+from pecos_stream.recon.solvers.simultaneous import Schedule
+from pecos_stream.recon.solvers.system import System
+
+from .doubts import doubts
+from .settings import Settings
 
 _PUBLISHED_WEIGHT = 1e-6
-# Nearly every real scan has the constraint relaxed a little somewhere. A warning needs one of these:
-_WIDESPREAD = 0.1  # of the signal's energy
-_STRONG = 0.05  # of the object's level, at one place
-
-
-class Settings(GadgetSettings):
-    schedule: Literal["simultaneous", "sequential"] = Field(
-        "simultaneous", description="All samples at once, or one after another as published."
-    )
-    project: bool = Field(True, description="Keep the image real and non-negative under the phase map.")
-    penalty: Penalty | None = Field(
-        None,
-        description="If unset: `gentle` in the simultaneous schedule, `none` in the sequential one, "
-        "which also takes `tikhonov` and `tv`.",
-    )
-    weight: NonNegativeFloat | None = Field(
-        None,
-        description="Of the penalty. Simultaneous: relative to the object's level, and taken from the noise if unset. "
-        "Sequential: the published β for each sample, 1e-6 if unset.",
-    )
-    iterations: PositiveInt | None = Field(None, description="Simultaneous only. If unset, stop on convergence.")
-    relaxation: float = Field(0.1, gt=0, lt=2, description="Sequential only: the step λ.")
-    sweeps: PositiveInt = Field(10, description="Sequential only: passes through all samples.")
-    deadline_s: PositiveFloat | None = Field(
-        None, description="Give up on a frame after this long, and send its conventional image, marked as such."
-    )
-    complex: bool = Field(False, description="Send complex pixels, with the object's own phase, and not the magnitude.")
-    send_fft: bool = Field(False, description="Also send the conventional image, as a series of its own.")
-    send_phase: bool = Field(False, description="Also send the phase map (of the first coil), as a series of its own.")
-
-    @model_validator(mode="after")
-    def _suits_schedule(self) -> Self:
-        if self.schedule == "sequential" and self.penalty in ("gentle", "wavelet"):
-            raise ValueError(f"the sequential schedule has no penalty {self.penalty}: use tikhonov or tv")
-        if self.schedule == "simultaneous" and not self.project and self.penalty not in (None, "none"):
-            raise ValueError("the simultaneous schedule's penalties need a real image: keep project on")
-        return self
+_LARGE = 1 << 24  # pixels times coils, from which slabs save more than their margins cost
 
 
 @dataclass(frozen=True)
 class Outcome:
     """What a schedule made of a frame."""
 
-    pixels: Real | Complex
+    magnitude: Real  # in the data's unit
+    image: Real | Complex  # in any unit: its phase is the object's, less that of the maps
     maps: Complex
     iterations: int
     residual: float
-    penalty: str
     weight: float
     relaxed: float = 0.0
+    aliasing: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
 
@@ -77,49 +47,79 @@ def pixel_updates(frame: Frame, settings: Settings) -> float:
     return float(passes) * frame.grid.size * frame.kspace.coils
 
 
-def simultaneous(frame: Frame, maps: Complex, problem: Problem, settings: Settings, progress: Progress) -> Outcome:
-    """Accelerated proximal gradient on the normal equations."""
-    penalty: Penalty = settings.penalty or ("gentle" if settings.project else "none")
-    if settings.project:
-        solution = solve(problem, maps, penalty, settings.weight, settings.iterations, frame.refine_radius, progress)
-    else:
-        solution = least_squares(problem, maps, settings.iterations, progress)
-    warnings = []
-    if solution.relaxed > _WIDESPREAD or solution.worst > _STRONG:
-        warnings.append(
-            "In places the data contradict a real, non-negative image under a smooth phase (fast phase, fat and "
-            "water, inverted contrast, flow or ghosts). The constraint was relaxed there, so no signal is lost."
-        )
-    fit = solution.fit
-    residual = problem.misfit(fit.residual)
-    pixels: Real | Complex = solution.magnitude
-    if settings.complex:
-        pixels = pixels * np.exp(1j * np.angle(fit.image * fit.maps[0]))
-    return Outcome(pixels, fit.maps, fit.iterations, residual, penalty, solution.weight, solution.relaxed, warnings)
+def system_of(frame: Frame, problem: Problem) -> System:
+    """The frame's equations under its maps."""
+    return System.of(problem, *(maps for maps in (frame.maps, frame.folded_maps) if maps is not None))
 
 
-def sequential(frame: Frame, maps: Complex, problem: Problem, settings: Settings, progress: Progress) -> Outcome:
+def _schedule(frame: Frame, problem: Problem, settings: Settings) -> tuple[Schedule, float]:
+    """And the share of the noise that is left in."""
+    strength, kept = STRENGTHS[settings.denoise]
+    rule = None if settings.prior == "patches" else regulariser(problem, settings.prior, settings.weight)
+    radius = frame.refine_radius if settings.project else None
+    return Schedule(rule, strength, settings.iterations, radius, settings.project), kept
+
+
+def slabs(frame: Frame, settings: Settings) -> Iterator[tuple[System, Schedule, float]]:
+    """The arguments of `solve` for each piece of a large volume whose readout is fully sampled; else nothing."""
+    plain = frame.field_hz is None and frame.warp is None and frame.kspace.lines and frame.maps is not None
+    large = frame.grid.size * frame.kspace.coils >= _LARGE and min(frame.grid.shape) >= 4
+    if plain and large and settings.schedule == "simultaneous":
+        problem = frame.equations()
+        if (transfer := problem.sampling.encoding.transfer()).shape[2] == 1:
+            schedule = _schedule(frame, problem, settings)
+            yield from ((slab, *schedule) for slab in system_of(frame, problem).slabs(transfer))
+
+
+def simultaneous(
+    frame: Frame, problem: Problem, settings: Settings, progress: Progress, solved: Sequence[Solution] = ()
+) -> Outcome:
+    """Gradient steps on the normal equations. `solved` are the frame's `slabs`, where it was cut into such."""
+    system, (schedule, kept) = system_of(frame, problem), _schedule(frame, problem, settings)
+    solution = joined(solved) if solved else solve(system, schedule, kept, progress)
+    residual = sqrt(solution.misfit + solution.stray) / float(np.linalg.norm(problem.images) or 1)
+    return Outcome(
+        solution.magnitude * np.float32(problem.scale),
+        solution.image,
+        system.maps[0],
+        solution.iterations,
+        residual,
+        schedule.regulariser.weight if schedule.regulariser else schedule.strength * system.noise,
+        solution.relaxed,
+        *doubts(frame, problem, system, solution),
+    )
+
+
+def sequential(frame: Frame, problem: Problem, settings: Settings, progress: Progress) -> Outcome:
     """The published algorithm, on the samples that the grid can hold."""
-    kspace, grid = frame.kspace, frame.grid
+    kspace, grid, maps = frame.kspace, frame.grid, frame.maps
+    assert maps is not None
     held = grid.holds_samples(kspace.k)
     if kspace.coils > 1 and frame.refine_radius:
         maps = sharpened(problem, maps, frame.refine_radius)
-    penalty = settings.penalty or "none"
+    penalty = settings.prior
     weight = 0.0 if penalty == "none" else _PUBLISHED_WEIGHT if settings.weight is None else settings.weight
-    image = sequential_art(
+    # Under non-linear gradients, ART finds the image that linear ones would have seen.
+    warp, seen, field_hz = gradient_warp(kspace, grid, frame.warp), maps, frame.field_hz
+    if warp:
+        seen = np.stack([warp.carried(coil.real) + np.complex64(1j) * warp.carried(coil.imag) for coil in maps])
+        field_hz = None if field_hz is None else warp.carried(field_hz)
+    image: Real | Complex = sequential_art(
         kspace.k[:, held],
         kspace.data[:, held],
         grid,
-        maps,
+        seen,
         relaxation=settings.relaxation,
         sweeps=settings.sweeps,
         project=settings.project,
         tikhonov=weight if penalty == "tikhonov" else 0.0,
         tv=weight if penalty == "tv" else 0.0,
-        field_hz=frame.field_hz,
+        field_hz=field_hz,
         time_s=None if frame.field_hz is None else kspace.time_s[held],
         progress=progress,
     ) * np.float32(prod(grid.matrix))
+    if warp:
+        image = warp.undone(np.asarray(image[None], np.complex64))[0]
     normal, _ = problem.sampling.normal()
     residual = problem.misfit(problem.images - normal(maps * (image / np.float32(problem.scale))))
     warnings = []
@@ -132,4 +132,4 @@ def sequential(frame: Frame, maps: Complex, problem: Problem, settings: Settings
             "The sequential image explains the data poorly: it has not converged, or the phase constraint does not "
             "hold. Raise art.relaxation or art.sweeps, or use the chain default."
         )
-    return Outcome(np.abs(image), maps, settings.sweeps, residual, penalty, weight, warnings=warnings)
+    return Outcome(np.abs(image), image, maps, settings.sweeps, residual, weight, warnings=warnings)

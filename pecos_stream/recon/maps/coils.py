@@ -1,6 +1,6 @@
 """The phase map, generalised to coils: smooth complex maps under which one real image explains every channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
@@ -9,19 +9,20 @@ from ..arrays import Complex
 from ..model.coverage import Radii
 from ..model.grid import Grid
 from ..model.kspace import KSpace
-from ..model.problem import Problem, normal_equations
+from ..model.problem import COIL_RADIUS, Problem, has_centre, normal_equations
 from ..model.sampling import Sampling
 from ..model.smoothing import low_pass
 from ..priors.weights import regulariser
 from ..solvers.elementwise import unit
-from ..solvers.relaxing import least_squares
 from ..solvers.simultaneous import Schedule, iterate
+from ..solvers.system import System
 from .calibration import joined
+from .espirit import eigenmaps
 from .phase_fit import fit_phase
 
-_LEAST = 2.5  # cycles per FOV: a smaller centre shows no more than the object's mean
-_MOST = 48.0
-_COARSE = 5.0
+# Radii in cycles per FOV.
+_MOST = 48.0  # a finer map would follow the noise, and leave nothing to constrain
+_COARSE = 5.0  # of the map that stands in where the object is dark
 _REFINE, _NUDGE = 18.0, 3.0  # radii of the corrections to a measured map, and to a guessed one
 _PAST = 1.2  # the window's foot is so low that it may reach this far past the centre
 
@@ -34,13 +35,7 @@ class Maps:
     source: str
     radii: Radii | None  # of the window; None for a fitted phase
     refine_radius: float | None  # cycles per FOV within which the data can correct them
-
-
-def has_centre(sampling: Sampling) -> bool:
-    """Whether enough is sampled at the Nyquist rate. A few partitions are all that a thin slab has."""
-    return all(
-        radius >= min(_LEAST, n / 2 - 0.5) for radius, n in zip(sampling.radii, sampling.grid.matrix, strict=True)
-    )
+    folded: Complex | None = None  # a second set, where the object folds over
 
 
 def _capped(radii: Radii, most: float) -> Radii:
@@ -60,7 +55,8 @@ def _windowed(images: Complex, problem: Problem, radii: Radii) -> Complex:
 
 def sharpened(problem: Problem, maps: Complex, radius: float) -> Complex:
     """Fit the maps together with an image. A window leaves them biased wherever the object's brightness changes."""
-    return iterate(problem, maps, Schedule(regulariser(problem, "gentle"), 30, radius)).maps
+    schedule = Schedule(regulariser(problem, "gentle"), iterations=30, refine_radius=radius)
+    return iterate(replace(System.of(problem, maps), centred=False), schedule).system.maps[0]
 
 
 def _radii(sampling: Sampling, radius: float | None) -> Radii:
@@ -79,26 +75,38 @@ def absorb(kspace: KSpace, calibration: KSpace | None, grid: Grid) -> tuple[KSpa
     """Make calibration lines part of the frame if they show the same image, as embedded ones do."""
     if calibration is None or calibration.coils != kspace.coils:
         return kspace, None
+    if calibration.borrowed:
+        return kspace, calibration
     whole, agree = joined(kspace, calibration)
     if agree is None:  # lines that only fill the frame's gaps were meant to be used with it
         agree = not has_centre(Sampling(calibration, grid)) and has_centre(Sampling(whole, grid))
     return (whole, None) if agree else (kspace, calibration)
 
 
+def _measured(problem: Problem, radius: float | None) -> Maps:
+    radii = _radii(problem.sampling, radius)
+    maps = _windowed(problem.images, problem, radii)
+    folded = None
+    if len(maps) > 1 and has_centre(problem.sampling, COIL_RADIUS):
+        maps, folded = eigenmaps(problem, maps)
+    return Maps(maps, "centre of k-space", radii, _REFINE if problem.centred else _NUDGE * min(len(maps), 2), folded)
+
+
 def estimate_maps(problem: Problem, kspace: KSpace, calibration: KSpace | None, radius: float | None = None) -> Maps:
     """From the frame's own Nyquist-sampled centre, else from a separate calibration scan, else by a fit."""
     if calibration is not None and kspace.coils > 1:
         reference = normal_equations(calibration, problem.grid)
-        if has_centre(reference.sampling) and min(reference.sampling.radii) > min(problem.sampling.radii):
-            radii = _radii(reference.sampling, radius)
-            maps = sharpened(reference, _windowed(reference.images, reference, radii), _REFINE)
+        if reference.centred and min(reference.sampling.radii) > min(problem.sampling.radii):
+            found = _measured(reference, radius)
+            maps = (
+                found.maps if has_centre(reference.sampling, COIL_RADIUS) else sharpened(reference, found.maps, _REFINE)
+            )
             # Another contrast has another phase, which a first image without the constraint shows.
-            image = least_squares(problem, maps, iterations=None).fit.image
+            schedule = Schedule(regulariser(problem, "none"), project=False)
+            image = iterate(System.of(problem, maps), schedule).images[0]
             maps *= _windowed(image[None], problem, (radius or _MOST,) * 3)
-            return Maps(maps, "calibration lines", radii, None)  # with no centre to hold them, corrections would drift
-    centred = has_centre(problem.sampling)
-    if kspace.coils == 1 and radius is None and not centred:
+            # With no centre to hold them, corrections would drift.
+            return Maps(maps, "calibration lines", found.radii, None, found.folded)
+    if kspace.coils == 1 and radius is None and not problem.centred:
         return constant_maps(problem, kspace, slope=True)
-    radii = _radii(problem.sampling, radius)
-    maps = _windowed(problem.images, problem, radii)
-    return Maps(maps, "centre of k-space", radii, _REFINE if centred else _NUDGE)
+    return _measured(problem, radius)

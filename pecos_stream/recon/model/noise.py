@@ -2,14 +2,23 @@
 
 from functools import lru_cache
 from math import ceil, log, sqrt
+from statistics import median
 
 import numpy as np
 from scipy import fft
 
-from ..arrays import Real
+from ..arrays import Complex, Real
+from .encoding import Encoding
 from .kspace import KSpace, Samples
 
 _BAND = (0.62, 0.9)  # FOVs from the centre: past the object, yet short of the receiver's roll-off
+_TAPER = 0.12  # of the extent of k-space
+_OUTER = 0.55  # of the samples: fewer hold less of the object, and give a rougher figure
+_BLOCK = 8  # pixels over which power is averaged
+_QUIET = 0.35, 0.06  # of the blocks: for a steady figure, and for an image with detail nearly everywhere
+_CHANCE = 2.0  # by which the second may lie lower in power for no reason
+_ROLL_OFF = 9.0  # in power: the most that a receiver's filter was seen to take at the FOV's edge
+_EXCESS = 0.92  # undoes what the object adds, as scans taken twice show it; its aliases add as much again
 _CYCLES = 96  # of a readout's path; more costs time and adds little
 
 
@@ -44,14 +53,73 @@ def outside_fov(samples: Samples) -> float | None:
     return _level(np.abs(np.concatenate([spectrum[:, low:high], spectrum[:, 1 - high : 1 - low]], axis=1)) ** 2)
 
 
-def frame_noise(kspace: KSpace) -> tuple[float, bool]:
-    """The level, and whether it was measured. If not, it is an upper bound, from the edge of k-space."""
-    known = [readout.noise for readout in kspace.readouts if readout.noise is not None]
+def measured_noise(kspace: KSpace) -> float | None:
+    """The level that a noise scan or the band outside the FOV gave, if either did."""
+    known = [readout.noise for readout in kspace.readouts[:: 1 + len(kspace.readouts) // 64] if readout.noise]
     if not known:
         some = kspace.readouts[:: max(1, len(kspace.readouts) // 8)]
-        known = [level for readout in some if (level := outside_fov(readout)) is not None]
-    if known:
-        return float(np.median(known)), True
+        known = [level for readout in some if (level := outside_fov(readout))]
+    return float(median(known)) if known else None
+
+
+def _outer_band(kspace: KSpace) -> Real:
+    """A weight for each sample. It has no sharp border, or the object's edges would ring all over the band's image."""
+    radius, taper = np.zeros(kspace.count, np.float32), np.ones(kspace.count, np.float32)
+    for k in kspace.k:
+        low, high = float(k.min()), float(k.max())
+        if high - low >= 8:
+            radius += np.square(k / max(-low, high))
+            taper *= _step(np.minimum(k - low + 0.5, high + 0.5 - k) / (_TAPER * (high - low)))
+    radius = np.sqrt(radius)
+    start, full, end = np.quantile(radius[:: 1 + kspace.count // 5000], [1 - _OUTER, 1 - _OUTER / 3, 1])
+    if not kspace.lines:
+        taper *= _step((end - radius) / max(end - full, 1e-6))
+    return np.asarray(taper * _step((radius - start) / (full - start)) if full > start else taper, np.float32)
+
+
+def _step(x: Real) -> Real:
+    """Rises smoothly from 0 to 1, as x does."""
+    return np.asarray(np.sin(np.float32(np.pi / 2) * np.clip(x, 0, 1)) ** 2)
+
+
+def estimated_noise(kspace: KSpace, encoding: Encoding) -> Real:
+    """`[coil, x]`, from the image of the outer samples alone, where that is quietest.
+
+    Fine detail gathers at edges and noise is everywhere, so this needs no empty background. Along the readout of a
+    Cartesian scan the level follows the receiver's filter. Known noise goes the same way, and gives the scale.
+    """
+    lines, outer, width = bool(kspace.lines), _outer_band(kspace), encoding.grid.shape[2]
+
+    def quiet_powers(samples: Complex) -> Real:
+        """`[share, column of blocks]`."""
+        power = np.abs(encoding.adjoint(samples[None])[0]) ** 2
+        for axis, pixels in enumerate(power.shape):
+            edges = np.linspace(0, pixels, 1 + max(1, pixels // _BLOCK)).astype(int)
+            power = np.moveaxis(
+                np.moveaxis(np.add.reduceat(power, edges[:-1], axis), axis, -1) / np.diff(edges), -1, axis
+            )
+        columns = np.sort(power.reshape(-1, power.shape[2] if lines else 1), axis=0)
+        return np.array([columns[: ceil(share * len(columns))].mean(axis=0) for share in _QUIET])
+
+    def profile(powers: Real) -> Real:
+        many, few = powers / (known.mean(axis=1, keepdims=True) + 1e-30)
+        power = np.minimum(many, _CHANCE * few)
+        power = np.minimum(power, _ROLL_OFF * np.sort(power)[: 1 + len(power) // 8].mean())
+        power = np.convolve(np.pad(power, 2, "symmetric"), np.array([1, 4, 6, 4, 1]) / 16, "valid")
+        pixels, blocks = ((np.arange(n) + 0.5) / n for n in (width, len(power)))
+        return np.asarray(np.interp(pixels, blocks, power) ** 0.5)
+
+    white = np.random.default_rng(0).standard_normal(2 * kspace.count, np.float32).view(np.complex64)
+    known, data = quiet_powers(white * outer / np.sqrt(kspace.weight)), kspace.data
+    peak = np.float32(np.abs(data[0]).max() or 1)
+    scale = float(peak) * _EXCESS ** (1 if encoding.covered > 0.9 else 2) / (profile(known).mean() or 1)
+    return np.asarray(scale * np.array([profile(quiet_powers(coil * outer / peak)) for coil in data]))
+
+
+def frame_noise(kspace: KSpace) -> tuple[float, bool]:
+    """The level, and whether it was measured. If not, it is a quick upper bound, from the edge of k-space."""
+    if level := measured_noise(kspace):
+        return level, True
     stride = max(1, kspace.count // 50_000)
     k = kspace.k[:, ::stride]
     radius = ((k / np.maximum(np.abs(k).max(axis=1, keepdims=True), 1)) ** 2).sum(axis=0)

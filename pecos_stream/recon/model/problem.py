@@ -10,8 +10,20 @@ import numpy as np
 from ..arrays import Complex, Real
 from .grid import Grid
 from .kspace import KSpace
-from .noise import frame_noise
+from .noise import estimated_noise, measured_noise
 from .sampling import Sampling, Samplings
+
+_LEAST_RADIUS = 2.5  # cycles per FOV: a smaller centre shows no more than the object's mean
+COIL_RADIUS = 5.0  # and one below this has too few blocks of samples to show how the coils relate
+_THIN = 16  # pixels, below which an axis needs less in proportion
+
+
+def has_centre(sampling: Sampling, least: float = _LEAST_RADIUS) -> bool:
+    """Whether enough is sampled at the Nyquist rate. A few partitions are all that a thin slab has."""
+    return all(
+        radius >= min(least * min(1, n / _THIN), n / 2 - 0.5)
+        for radius, n in zip(sampling.radii, sampling.grid.matrix, strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -23,7 +35,7 @@ class Problem:
     magnitude: Real  # the conventional image: b's root sum of squares over the coils
     scale: float  # the level of the object in the conventional image, in the data's unit
     noise: float  # standard deviation of the real part of a pixel of b
-    noise_measured: bool  # otherwise `noise` is an upper bound
+    noise_spread: Real | None  # [coil, x], factors on `noise` where that was estimated and not measured
     source: tuple[KSpace, Grid, Real | None, Real | None]  # what `normal_equations` made it from
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -37,6 +49,11 @@ class Problem:
     def grid(self) -> Grid:
         """Where the pixels lie."""
         return self.sampling.grid
+
+    @property
+    def centred(self) -> bool:
+        """Whether the centre of k-space gives a phase map."""
+        return has_centre(self.sampling)
 
     @property
     def noise_density(self) -> float:
@@ -62,14 +79,18 @@ def normal_equations(
 ) -> Problem:
     """Of these samples on this grid. `samplings` keeps what the next frame with the same trajectory can use."""
     sampling = samplings.get(kspace, grid, field_hz, warp) if samplings else Sampling(kspace, grid, field_hz, warp)
-    images = sampling.adjoint(kspace.data)
-    peak = float(np.abs(images.view(np.float32)).max()) or 1.0
+    images = sampling.adjoint(kspace)
+    peak = float(max(images.view(np.float32).max(), -images.view(np.float32).min())) or 1.0
     images /= np.float32(peak)
     magnitude = root_sum_of_squares(images)
     level = float(np.vdot(magnitude, magnitude) / magnitude.sum()) if magnitude.any() else 1.0
     images /= np.float32(level)
-    noise, measured = frame_noise(kspace)
+    noise, spread = measured_noise(kspace), None
+    if noise is None:
+        levels = estimated_noise(kspace, sampling.encoding)
+        noise = sqrt(np.average(np.mean(levels**2, axis=0), weights=np.sum(magnitude, axis=(0, 1)) + 1e-30))
+        spread = np.maximum(levels / (noise or 1), 0.1).astype(np.float32)
     scale = peak * level
     noise *= sqrt(sampling.encoding.noise_gain) / scale
     source = kspace, grid, field_hz, warp
-    return Problem(sampling, images, magnitude / np.float32(level), scale, noise, measured, source)
+    return Problem(sampling, images, magnitude / np.float32(level), scale, noise, spread, source)

@@ -1,4 +1,4 @@
-"""The simultaneous schedule's penalties, weighted from the noise."""
+"""The classical penalties, weighted from the noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,11 +36,6 @@ class Regulariser:
     edge: float  # a step between neighbours above this is an edge, and costs in proportion, not as its square
     tolerance: float  # of the last step, relative to the image
     most_iterations: int
-
-    @property
-    def slack(self) -> float:
-        """The residual that the penalty itself may leave on a pixel."""
-        return 2 * self.weight
 
     def proximal(self, shape: Shape) -> Callable[[Real, float], Real]:
         """The map from a real image and a step to the nearest image, given the penalty, that is non-negative."""

@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import Complex, Real
 from ..kernels.simd import inline, kernel
 
+_RINGING = np.float32(0.3)  # of the object's level: the deepest undershoot beside a thin, bright wall
+
 
 @kernel
 def expand(maps: Complex, image: Complex, coils: Complex, first: int, last: int) -> None:
@@ -24,25 +26,24 @@ def descend(
     maps: Complex,
     data: Complex,
     predicted: Complex,
-    start: Complex,
     step: np.float32,
-    real: Real,
-    imag: Real,
+    start: Complex,
+    image: Complex,
     first: int,
     last: int,
 ) -> None:
-    """predicted ← data - predicted; real + i·imag ← start + step·Σ conj(maps)·(that residual)."""
-    x, u, v = start.reshape(-1)[first:last], real.reshape(-1)[first:last], imag.reshape(-1)[first:last]
+    """predicted ← data - predicted; image ← start + step·Σ conj(maps)·(that residual)."""
+    x, out = start.reshape(-1)[first:last], image.reshape(-1)[first:last]
     for i in range(len(x)):
-        u[i], v[i] = x[i].real, x[i].imag
+        out[i] = x[i]
     for c in range(len(maps)):
         s, b = maps[c].reshape(-1)[first:last], data[c].reshape(-1)[first:last]
         r = predicted[c].reshape(-1)[first:last]
         for i in range(len(x)):
             r[i] = b[i] - r[i]
         for i in range(len(x)):
-            u[i] += step * (s[i].real * r[i].real + s[i].imag * r[i].imag)
-            v[i] += step * (s[i].real * r[i].imag - s[i].imag * r[i].real)
+            u, v = s[i].real * r[i].real + s[i].imag * r[i].imag, s[i].real * r[i].imag - s[i].imag * r[i].real
+            out[i] = complex(out[i].real + step * u, out[i].imag + step * v)
 
 
 @inline
@@ -74,28 +75,34 @@ def diffuse(image: Real, rate: np.float32, edge: np.float32, out: Real, first: i
 
 @kernel
 def advance(
+    shrunk: Complex,
     allowed: Real,
-    real: Real,
-    imag: Real,
-    freedom: Real,
+    give: np.float32,
+    tolerance: np.float32,
     momentum: np.float32,
     image: Complex,
     ahead: Complex,
-    moved: Real,
     first: int,
     last: int,
 ) -> None:
-    """image ← allowed + freedom·(what the constraint took away); ahead ← image + momentum·(its change).
+    """image ← `shrunk` under the soft constraint; ahead ← image + momentum·(its change).
 
-    `moved` gets the squared distance from the old `ahead` to the new image, which is zero at the solution.
+    A negative real part is cut off, unless the imaginary part around it exceeds `tolerance`, or it is too deep to be
+    ringing: the phase map is then wrong there. `give` = 0 makes the constraint hard. `allowed`, unless empty, is
+    what a penalty made of the positive part. `shrunk` is flat, with a line of zeros at either end.
     """
-    a, free = allowed.reshape(-1)[first:last], freedom.reshape(-1)[first:last]
-    re, im = real.reshape(-1)[first:last], imag.reshape(-1)[first:last]
-    x, y, distance = image.reshape(-1)[first:last], ahead.reshape(-1)[first:last], moved.reshape(-1)[first:last]
+    line, zero = image.shape[2], np.float32(0)
+    here, up, down = shrunk[first + line :], shrunk[first:], shrunk[first + 2 * line :]
+    left, right, a = shrunk[first + line - 1 :], shrunk[first + line + 1 :], allowed.reshape(-1)[first:last]
+    x, y, limit = image.reshape(-1)[first:last], ahead.reshape(-1)[first:last], tolerance * tolerance
     for i in range(len(x)):
-        u, v = a[i] + free[i] * min(re[i], np.float32(0)), free[i] * im[i]
-        du, dv = u - y[i].real, v - y[i].imag
-        distance[i] = du * du + dv * dv
+        re, im = here[i].real, here[i].imag
+        across = up[i].imag * up[i].imag + down[i].imag * down[i].imag
+        along = left[i].imag * left[i].imag + right[i].imag * right[i].imag
+        deep = min(re + _RINGING, zero)
+        hold = limit / (limit + np.float32(0.2) * (im * im + across + along) + deep * deep + np.float32(1e-30))
+        u = (a[i] if len(a) else max(re, zero)) + give * (np.float32(1) - hold * hold) * min(re, zero)
+        v = give * im
         y[i] = complex(u + momentum * (u - x[i].real), v + momentum * (v - x[i].imag))
         x[i] = complex(u, v)
 

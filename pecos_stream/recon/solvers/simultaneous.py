@@ -1,110 +1,199 @@
-"""The simultaneous schedule: all rows of the model at once, by accelerated proximal gradient (Beck and Teboulle 2009).
+"""The simultaneous schedule: all rows of the model at once, by gradient steps with momentum and a prior between them.
 
-minimise  ½‖W^½(s - M·maps·x)‖² + penalty(x)  over real x ≥ 0
+The unknown is x = conj(maps)·image, so that its real part holds the anatomy. The phase constraint is soft and local:
+the imaginary part is shrunk in patches, so it vanishes where it is noise or aliasing, and stays where the data insist.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil, sqrt
 
 import numpy as np
 
-from ..arrays import Complex, Progress, Real, unwatched
+from ..arrays import Complex, Progress, unwatched
 from ..kernels.cores import share_out
 from ..kernels.simd import aligned, blank
-from ..model.problem import Problem
-from ..model.smoothing import LowPass, low_pass
+from ..model.smoothing import low_pass
+from ..priors.patches import Patches
 from ..priors.weights import Regulariser
 from . import elementwise
+from .system import System
 
-_STRIDE = 1.2  # times the textbook step; with momentum, the iteration is stable below 4/3
+# These were tuned together, on `benchmarks/anatomy.py` and `benchmarks/against_fft.py`. The object's level is 1.
+_FIRST = 0.15  # the level of the aliasing that the first iteration shrinks away; coils need half of it
+_LAST = 0.8  # times the noise, in the last one; less leaves aliasing behind
+_MODEL_ERROR = 0.004  # stands in for the noise where there is none
+_BESIDE_PENALTY = 1.2, 0.02  # those two under a classical penalty, whose own bias would leak into the imaginary part
+_THRESHOLD = 2.9  # times those levels
+_IMAGINARY = 0.9  # of the real part's threshold; a higher one bends true phase into false arcs
+_TOLERANCE = 0.1  # of the threshold: an imaginary part above this sets negative values free
+_LEAST_TOLERANCE = 0.1  # under a classical penalty, which has no last step to clear up after it
+_DAMPING = 0.3, 0.006, 0.015  # of roughness, past the last sample, where no data hold it down: per noise, least, most
+_MOMENTUM = 0.78
+_GRIDS = 8  # of patches, in one iteration; twice as many gain 0.02 dB
+_FEWEST, _PER_GAP = 12, 24  # iterations: to reach past the last sample, and for gaps over all of k-space
+_STRIDE = 1.2  # times the textbook step, under a classical penalty; with momentum, it is stable below 4/3
+# Of the signal. A hard constraint that leaves less unexplained may stay; one that leaves more has the wrong phase.
+_RIGHT_PHASE, _WRONG_PHASE = 0.06, 0.2
 _REFINE_EVERY = 4
 _REFINE_UNTIL = 30  # later corrections fit the noise
+_NONE = np.zeros((0, 0, 0), np.float32)
 
 
 @dataclass(frozen=True)
 class Schedule:
     """How to iterate."""
 
-    regulariser: Regulariser
-    iterations: int | None = None  # None stops at the regulariser's tolerance
+    regulariser: Regulariser | None = None  # on the real part, in place of the patches
+    strength: float = 1.0  # factor on the noise level
+    iterations: int | None = None  # None takes them from the sampling
     refine_radius: float | None = None  # cycles per FOV of the corrections to the maps; None keeps the maps
+    project: bool = True  # False leaves the image any complex number, with no prior
 
 
 @dataclass(frozen=True)
 class Fit:
     """In the problem's unit."""
 
-    image: Complex
-    maps: Complex
-    residual: Complex  # b - A·maps·image, of each coil
+    images: list[Complex]  # one for each set of maps
+    system: System  # with the maps as refined
+    patches: Patches
     iterations: int
 
 
-def _refined(maps: Complex, image: Complex, residual: Complex, smooth: LowPass, step: float) -> Complex:
-    """One Gauss-Newton step: the smooth change of the maps that best explains the residual."""
-    conjugate = image.conj()
+def _refined(system: System, image: Complex, residual: Complex, radius: float) -> Complex:
+    """One Gauss-Newton step: the smooth change of the first set of maps that best explains the data."""
+    smooth, conjugate = low_pass(system.grid, (radius, radius, radius)), image.conj()
     power, change = smooth(image * conjugate), smooth(residual * conjugate)
     floor = np.float32(0.01 * np.vdot(image, image).real / image.size + 1e-12)
-    elementwise.correct(maps, change, power, floor, np.float32(step))
+    elementwise.correct(system.maps[0], change, power, floor, np.float32(1 / system.norm))
     return elementwise.unit(change)
 
 
-def iterate(
-    problem: Problem,
-    maps: Complex,
-    schedule: Schedule,
-    freedom: Real | float = 0.0,
-    progress: Progress = unwatched,
-    first: Complex | None = None,
-) -> Fit:
-    """`freedom` runs from 0, where the image is real and non-negative, to 1, where it is any complex number.
+def _turn(system: System, stepped: Complex, radius: float) -> Complex:
+    """The smooth phase that the image still has. The filled-in image shows more of it than the centre did."""
+    smooth = low_pass(system.grid, (radius, radius, radius))(stepped[None])
+    smooth += np.float32(0.03 + 3 * system.noise)
+    return np.asarray(elementwise.unit(smooth)[0])
 
-    The iteration starts from `first`, or from zero.
-    """
-    shape, regulariser, radius = problem.grid.shape, schedule.regulariser, schedule.refine_radius
-    normal, norm = problem.sampling.normal()
-    textbook = 1 / (norm + 4 * regulariser.smoothness * sum(n > 1 for n in shape))
-    allow = regulariser.proximal(shape)
-    smooth = None if radius is None else low_pass(problem.grid, (radius, radius, radius))
-    free = np.full(shape, freedom, np.float32)
-    image, ahead = aligned(2, *shape, 2).view(np.complex64)[..., 0]
-    if first is not None:
-        image[...] = ahead[...] = first
-    real, imag, moved = aligned(3, *shape)
-    data, coils, maps = problem.images, blank(problem.images.shape), np.ascontiguousarray(maps, np.complex64)
 
-    smoothed = blank(shape) if regulariser.smoothness else ahead
+def _unfolding(system: System) -> float:
+    """Coils are slow to tell aliases apart, and the slower the more of them fall on one pixel."""
+    return min(max(0.6 / max(system.covered, 0.1) ** 2, 1), 10) if len(system.images) > 1 else 1
 
-    def over_pixels(step: Callable[..., None], *arguments: object) -> None:
-        share_out(partial(step, *arguments), image.size, data.size)
 
-    def predict(x: Complex) -> Complex:
-        over_pixels(elementwise.expand, maps, x, coils)
-        return np.ascontiguousarray(normal(coils), np.complex64)
+def _lengths(system: System, schedule: Schedule) -> tuple[int, int]:
+    """The iterations over which the threshold falls, and the most in all."""
+    falling = (_FEWEST + _PER_GAP * min(1 - system.covered, 0.5)) * sqrt(max(1, system.norm) * sqrt(_unfolding(system)))
+    falling = 1 if system.complete else ceil(falling)
+    most = falling
+    if schedule.regulariser:
+        most = round(schedule.regulariser.most_iterations * max(max(1, system.norm) ** 0.7, _unfolding(system)))
+    most = schedule.iterations or most
+    return min(falling, most) if schedule.regulariser else most, most
 
-    # Coils are slow to tell aliases apart, and the slower the more of them fall on one pixel.
-    unfolding = min(max(0.6 / max(problem.sampling.encoding.covered, 0.1) ** 2, 1), 10) if len(maps) > 1 else 1
-    most = schedule.iterations or round(regulariser.most_iterations * max(max(1, norm) ** 0.7, unfolding))
-    enough = (
-        0
-        if schedule.iterations
-        else (regulariser.tolerance * _STRIDE * textbook / unfolding) ** 2 * float(np.vdot(data, data).real)
-    )
+
+class _Iteration:
+    """The state of one run."""
+
+    def __init__(self, system: System, schedule: Schedule) -> None:
+        shape, sets, rule = system.grid.shape, len(system.maps), schedule.regulariser
+        self.system, self.schedule, self.patches = system, schedule, Patches(shape, system.spread)
+        self.images, self.ahead, self._stepped = map(list, aligned(3, sets, *shape, 2).view(np.complex64)[..., 0])
+        self._flat = aligned(2 * (system.grid.size + 2 * shape[2])).view(np.complex64)
+        self._shrunk = self._flat[shape[2] : -shape[2]].reshape(shape)
+        self._allow = [rule.proximal(shape) for _ in system.maps] if rule and schedule.project else None
+        self._smoothed = [blank(shape) for _ in system.maps] if rule and rule.smoothness else None
+        self.textbook = 1 / (system.norm + 4 * (rule.smoothness if rule else 0.0) * sum(n > 1 for n in shape))
+        per_noise, least, most = _DAMPING
+        reaches_out = not rule and system.band < 0.9 * system.covered
+        self._damping = min(max(per_noise * system.noise, least), most) if reaches_out else 0.0
+
+    def descend(self, step: float) -> Complex:
+        """Take the gradient step, and return the residual before it."""
+        if (rule := self.schedule.regulariser) and self._smoothed:
+            rate, edge, grid = np.float32(step * rule.smoothness), np.float32(rule.edge), self.system.grid
+            for source, target in zip(self.ahead, self._smoothed, strict=True):
+                diffuse = partial(elementwise.diffuse, source.view(np.float32), rate, edge, target.view(np.float32))
+                share_out(diffuse, grid.shape[0] * grid.shape[1], grid.size)
+        return self.system.descend(self.ahead, step, self._stepped, self._smoothed)
+
+    def constrain(self, step: float, level: float, momentum: float, grids: int, hard: bool) -> None:
+        """Apply the prior, for noise and aliasing of that level, and the constraint."""
+        threshold = _THRESHOLD * level * sqrt(step) if self.schedule.project else 0.0
+        levels = 0.0 if self._allow else threshold, _IMAGINARY * threshold
+        tolerance = max(_TOLERANCE * threshold, _LEAST_TOLERANCE if self._allow else 0)
+        numbers = np.float32(not hard), np.float32(tolerance), np.float32(momentum)
+        for number, image in enumerate(self._stepped):
+            if self.schedule.project and not (self._allow and hard):
+                self.patches.threshold(image, levels, grids, self._damping * step, self._shrunk)
+            else:
+                self._shrunk[...] = image
+            allowed = (
+                np.asarray(self._allow[number](self._shrunk.real, step), np.float32, "C") if self._allow else _NONE
+            )
+            advance = partial(
+                elementwise.advance, self._flat, allowed, *numbers, self.images[number], self.ahead[number]
+            )
+            share_out(advance, image.size, image.size)
+
+    def refine(self, residual: Complex, radius: float) -> None:
+        """Correct the first set of maps: all of each coil's where they are doubtful, and else their common phase."""
+        system = self.system
+        if not system.centred:
+            maps = _refined(system, self.images[0], residual, radius)
+        else:
+            turn = _turn(system, self._stepped[0], radius)
+            maps = system.maps[0] * turn
+            self.images[0] *= turn.conj()
+            self.ahead[0] *= turn.conj()
+        self.system = replace(system, maps=(maps, *system.maps[1:]))
+
+
+def _unexplained(system: System, residual: Complex) -> float:
+    """The share of the signal that a residual holds."""
+    noise = 2 * system.noise**2 * system.band * residual.size
+    left, whole = (float(np.vdot(each, each).real) - noise for each in (residual, system.images))
+    return sqrt(max(left, 0) / max(whole, noise, 1e-30))
+
+
+def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) -> Fit:
+    """From zero. Under a classical penalty this is accelerated proximal gradient (Beck and Teboulle 2009)."""
+    run, rule, coils = _Iteration(system, schedule), schedule.regulariser, len(system.images)
+    falling, most = _lengths(system, schedule)
+    noise = schedule.strength * system.noise
+    first = max(_FIRST / min(coils, 2), 1.2 * noise)
+    last = max((1 if system.complete else _LAST) * noise, _MODEL_ERROR)
+    if rule:
+        last = max(_BESIDE_PENALTY[0] * noise, _BESIDE_PENALTY[1])
+    # With no centre, the first image is as much alias as object, and only a hard constraint tells them apart.
+    hard = most // 2 + 1 if coils == 1 and schedule.project and not (system.centred or system.complete) else 0
+    enough = 0.0
+    if rule and not schedule.iterations:
+        enough = rule.tolerance * _STRIDE * run.textbook / _unfolding(system) * float(np.linalg.norm(system.images))
+    radius = None if system.batched else schedule.refine_radius
+    every = 1 if coils > 1 and not (system.centred or rule) and noise < _FIRST else _REFINE_EVERY
+    grids = 2 if rule else 2 * _GRIDS if most == 1 else _GRIDS
     for done in range(1, most + 1):
         progress((done - 1) / most)
         # The first step lands on the conventional image, and an overshoot there would ring on for long.
-        step = _STRIDE * textbook if done > 1 else textbook
-        residual = predict(ahead) if done > 1 or first is not None else np.zeros_like(data)
-        if regulariser.smoothness:
-            rate, edge = np.float32(step * regulariser.smoothness), np.float32(regulariser.edge)
-            diffuse = partial(elementwise.diffuse, ahead.view(np.float32), rate, edge, smoothed.view(np.float32))
-            share_out(diffuse, shape[0] * shape[1], image.size)
-        over_pixels(elementwise.descend, maps, data, residual, smoothed, np.float32(step), real, imag)
-        momentum = np.float32((done - 1) / (done + 2))
-        over_pixels(elementwise.advance, allow(real, step), real, imag, free, momentum, image, ahead, moved)
-        if done > _REFINE_EVERY and moved.sum() < enough:
-            break
-        if smooth and done % _REFINE_EVERY == 0 and done < min(most - 1, _REFINE_UNTIL):
-            maps = _refined(maps, image, residual, smooth, 1 / norm)
-    return Fit(image, maps, data - predict(image), done)
+        step = _STRIDE * run.textbook if rule and done > 1 else run.textbook
+        residual = run.descend(step)
+        if 4 < done == hard < most:
+            missed = _unexplained(system, residual)
+            hard = most if missed < _RIGHT_PHASE else hard
+            if missed > _WRONG_PHASE:
+                # Start again with no trust in it. The further off it is, the less there is to gain by iterating.
+                again = replace(schedule, refine_radius=None, iterations=most if missed < 2 * _WRONG_PHASE else 2)
+                return iterate(replace(system, centred=True), again, progress)
+        before = run.ahead[0].copy() if enough and done > max(_REFINE_EVERY, falling) else None
+        level = last * (first / last) ** (max(falling - done, 0) / max(falling - 1, 1))
+        momentum = (done - 1) / (done + 2) if rule else _MOMENTUM * (done > 1)
+        run.constrain(step, level, momentum, grids, done <= hard)
+        if before is not None and np.linalg.norm(run.images[0] - before) < enough:
+            if done > hard or hard == most:
+                break
+            hard = done + 1
+        if radius and done % every == 0 and done < min(most - 1, _REFINE_UNTIL):
+            run.refine(residual, radius)
+    return Fit(run.images, run.system, run.patches, done)

@@ -1,0 +1,94 @@
+"""From the iteration's last image to the one that is sent: the data put back in, and as much noise out as was asked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, sqrt
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Complex, Progress, Real, unwatched
+from ..priors.spots import spots
+from .simultaneous import Fit, Schedule, iterate
+from .system import MARGIN, System
+
+Denoise = Literal["off", "light", "normal", "strong"]
+
+# The factor on the noise level, and the share of the removed noise that is left in. Some of it keeps an image from
+# looking painted, and holds detail that was too faint to tell from noise.
+STRENGTHS: dict[Denoise, tuple[float, float]] = {
+    "off": (1.0, 1.0),
+    "light": (1.0, 0.5),
+    "normal": (1.0, 0.2),
+    "strong": (1.25, 0.0),
+}
+_WIENER = 0.9  # times the noise: the pilot has lost some detail, so a little less is taken
+_GRIDS = 16
+_FILLED_IN = 0.006  # the error of what was filled in, which counts as noise where there is less of that
+_RESTORING = 10  # steps that bring all the noise back where coils unfold, or samples lie off the grid
+_TURNED = 0.2  # radians from the map: the constraint counts as relaxed
+
+
+@dataclass(frozen=True)
+class Solution:
+    """In the problem's unit."""
+
+    magnitude: Real
+    image: Complex  # under the first set of the maps that the solver was given
+    iterations: int
+    misfit: float  # of the image that the prior preferred: ‖step from it‖² ...
+    stray: float  # ... and the power of the data that no image under these maps explains, both summed over the pixels
+
+    @property
+    def relaxed(self) -> float:
+        """The share of the energy that lies where the phase leaves the map."""
+        some = self.image.ravel()[::3]
+        energy = some.real**2 + some.imag**2
+        return float(energy[np.abs(some.imag) > _TURNED * some.real].sum() / (energy.sum() or 1))
+
+
+def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
+    """The images after plain gradient steps, which return what the prior took from the measured samples."""
+    system = fit.system
+    stepped = [np.empty_like(image) for image in fit.images]
+    residual = system.descend(fit.images, 1 / system.norm, stepped)
+    misfit = sum(float(np.linalg.norm(a - b)) ** 2 for a, b in zip(stepped, fit.images, strict=True)) * system.norm**2
+    stray = 0.0 if system.batched else max(0.0, float(np.vdot(residual, residual).real) - misfit)
+    before = fit.images
+    for step in range(1, steps):
+        ahead: list[Complex] = [
+            a + np.float32(step / (step + 3)) * (a - b) for a, b in zip(stepped, before, strict=True)
+        ]
+        before, stepped = stepped, [np.empty_like(image) for image in ahead]
+        system.descend(ahead, 1 / system.norm, stepped)
+    return stepped, misfit, stray
+
+
+def solve(system: System, schedule: Schedule, kept: float, progress: Progress = unwatched) -> Solution:
+    """`kept` is the share of the noise to leave in. A classical penalty's image is sent as it is, unless that is 1."""
+    fit = iterate(system, schedule, progress)
+    steps = 1 if system.complete else _RESTORING if kept == 1 else ceil(2 * system.norm - 1.5)
+    restored, misfit, stray = _restored(fit, steps)
+    images = restored if kept == 1 else fit.images
+    if kept < 1 and not schedule.regulariser:
+        noise = max(schedule.strength * system.noise * sqrt(sqrt(system.band)), 1e-5 if system.complete else _FILLED_IN)
+        images = []
+        for noisy, pilot in zip(restored, fit.images, strict=True):
+            image = fit.patches.wiener(noisy, pilot, _WIENER * noise, _GRIDS)
+            noisy -= image
+            found = spots(noisy, noise if system.spread is None else noise * system.spread)
+            images.append(image + np.float32(1 - kept) * found + np.float32(kept) * noisy)
+    magnitude = np.abs(images[0]) if len(images) == 1 else np.hypot(*map(np.abs, images))
+    image = images[0]
+    if fit.system.maps[0] is not system.maps[0]:
+        image = image * (system.maps[0].conj() * fit.system.maps[0]).sum(axis=0)
+    return Solution(magnitude, image, fit.iterations, misfit, stray)
+
+
+def joined(slabs: Sequence[Solution]) -> Solution:
+    """The whole of the solutions of `System.slabs`."""
+    magnitude = np.concatenate([slab.magnitude[..., MARGIN:-MARGIN] for slab in slabs], axis=2)
+    image = np.concatenate([slab.image[..., MARGIN:-MARGIN] for slab in slabs], axis=2)
+    share = image.size / sum(slab.image.size for slab in slabs)
+    misfit, stray = (share * sum(part) for part in zip(*((slab.misfit, slab.stray) for slab in slabs), strict=True))
+    return Solution(magnitude, image, max(slab.iterations for slab in slabs), misfit, stray)

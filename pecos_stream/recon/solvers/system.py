@@ -1,0 +1,94 @@
+"""What the simultaneous schedule solves: a frame's normal equations under its maps, whole or a slab of them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Complex, Real
+from ..kernels.cores import share_out
+from ..kernels.simd import blank
+from ..model.convolution import Convolution
+from ..model.grid import Grid
+from ..model.problem import COIL_RADIUS, Problem, has_centre
+from . import elementwise
+
+_BATCH = 1 << 21  # values in the coil images that are worked on together; more would only cost memory
+_SLAB, MARGIN = 32, 4  # pixels along the readout that a slab gives, and that it needs on either side for its patches
+
+
+@dataclass(frozen=True)
+class System:
+    """A·Σ maps·x = b, with an image x for each set of maps. The unit is the problem's."""
+
+    grid: Grid
+    images: Complex  # b, [coil, z, y, x]
+    maps: tuple[Complex, ...]  # a second set stands for what has folded over
+    normal: Callable[[Complex], Complex]  # A
+    norm: float
+    noise: float  # of a pixel, had all the grid's frequencies been measured
+    spread: Real | None  # [z, y, x], factors on `noise`
+    band: float  # as in `Encoding`
+    covered: float
+    centred: bool  # whether the maps come from a centre that is large enough to trust them
+
+    @classmethod
+    def of(cls, problem: Problem, *maps: Complex) -> "System":
+        """The whole frame."""
+        sampling, spread = problem.sampling, None
+        maps = tuple(np.ascontiguousarray(each, np.complex64) for each in maps)
+        if problem.noise_spread is not None:
+            shares = (np.abs(coil) ** 2 * levels**2 for coil, levels in zip(maps[0], problem.noise_spread, strict=True))
+            spread = np.sqrt(np.maximum(sum(shares), 0.01))
+        band, covered = min(1.0, sampling.encoding.band), sampling.encoding.covered
+        noise = problem.noise_density
+        centred = has_centre(sampling, COIL_RADIUS) if len(maps[0]) > 1 else problem.centred
+        return cls(problem.grid, problem.images, maps, *sampling.normal(), noise, spread, band, covered, centred)
+
+    @property
+    def complete(self) -> bool:
+        """Whether A is as good as the identity, so that nothing has to be filled in."""
+        return self.band > 0.97 and self.norm < 1.05
+
+    def descend(
+        self, at: list[Complex], step: float, out: list[Complex], start: list[Complex] | None = None
+    ) -> Complex:
+        """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). Returns the residual of the last batch of coils."""
+        size, start = self.grid.size, start or at
+        batch = max(1, _BATCH // size)
+        for first in range(0, len(self.images), batch):
+            coils = slice(first, first + batch)
+            data = self.images[coils]
+            seen = blank(data.shape)
+            share_out(partial(elementwise.expand, self.maps[0][coils], at[0], seen), size, data.size)
+            for maps, image in zip(self.maps[1:], at[1:], strict=True):
+                seen += maps[coils] * image
+            residual = np.ascontiguousarray(self.normal(seen), np.complex64)
+            for number, (maps, source, target) in enumerate(zip(self.maps, out if first else start, out, strict=True)):
+                predicted = data - residual if number else residual
+                work = partial(elementwise.descend, maps[coils], data, predicted, np.float32(step), source, target)
+                share_out(work, size, data.size)
+        return residual
+
+    @property
+    def batched(self) -> bool:
+        """Whether `descend` takes the coils in several batches."""
+        return len(self.images) > max(1, _BATCH // self.grid.size)
+
+    def slabs(self, transfer: Real) -> Iterator["System"]:
+        """Independent pieces along x, each with a `MARGIN`, for an A of this `transfer` that does not mix along x."""
+        nz, ny, nx = self.grid.shape
+        count = -(-nx // _SLAB)
+        for start, stop in pairwise(nx * slab // count for slab in range(count + 1)):
+            cut = partial(np.take, indices=range(start - MARGIN, stop + MARGIN), axis=-1, mode="wrap")
+            grid = Grid(self.grid.matrix, (nz, ny, stop - start + 2 * MARGIN))
+            yield replace(
+                self,
+                grid=grid,
+                images=cut(self.images),
+                maps=tuple(map(cut, self.maps)),
+                normal=Convolution(transfer, grid.shape),
+                spread=None if self.spread is None else cut(self.spread),
+            )
