@@ -115,7 +115,7 @@ def _stored(file: Path, settings: Settings, context: Context) -> FieldMap:
         if found.affine is None and not settings.fov_mm:
             context.note("The NIfTI map has no geometry, and was laid across the image's FOV.")
     affine = placing.about_isocentre(found.hz.shape, settings.fov_mm) if settings.fov_mm else found.affine
-    return FieldMap(found.hz * scale, affine)
+    return FieldMap(taming.unmasked(found.hz, context) * scale, affine)
 
 
 def _with_warp(frame: Frame, settings: Settings, signs: Signs, context: Context) -> Frame:
@@ -149,7 +149,7 @@ def _with_field(
     if settings.polynomial:
         field += evaluate(settings.polynomial, placing.grid_to_lps(frame, signs, context), frame.grid.shape)
     field = taming.off_resonance(field, frame, context)
-    field, squeezed = taming.tamed_field(field, frame, fitted=bool(settings.polynomial))
+    field, squeezed = taming.tamed_field(field, frame, context, fitted=bool(settings.polynomial))
     frame = replace(frame, field_hz=np.ascontiguousarray(field, np.float32))
     echo_ms = settings.echo_ms
     te_ms = echo.header_ms(frame, context) if echo_ms is None else 0.0

@@ -12,13 +12,29 @@ from pecos_stream.errors import PecosError
 from pecos_stream.recon.arrays import Array, Real
 from pecos_stream.recon.model.condensing import REACH
 from pecos_stream.recon.model.field import steady_pace
-from pecos_stream.recon.model.sampling import lattice, pixel_shifts
+from pecos_stream.recon.model.sampling import lattice, pixel_shifts, warp_window
 
 _MOST_HZ = 2e5  # no receiver is tuned further from its subject
 _LEAST_HZ = 0.5  # a map that stays below it is in tesla or the like
 _STEEPEST = 3.0  # cycles across a pixel during a shot: its signal is long gone by then
 _SQUEEZED = 0.25  # of its width: such a pixel cannot be told from its neighbours
+_LOST = 0.02  # of the middle of the FOV, where there is surely something to see
+_MASKED = 0.1  # of a map's values: so many are not exactly zero by chance
+_FEW_VALUES = 16  # a map with fewer is drawn, as one of fat and water is, and means its zeros
 _CURE = "Check that the map is in Hz, with positions in mm; field_map.scale converts it."
+
+
+def unmasked(hz: Real, context: Context) -> Real:
+    """A map that is zero outside its mask, continued there: the step would lay empty pixels on the object's rim."""
+    masked = hz == 0
+    if masked.mean() < _MASKED or len(np.unique(hz)) < _FEW_VALUES:
+        return hz
+    from scipy.ndimage import distance_transform_edt
+
+    context.note("The field map's zeros were taken as not measured, and filled with the nearest value.")
+    # Planes may be slices that lie far apart, so a plane's own values come first.
+    nearest = distance_transform_edt(masked, (max(hz.shape), 1, 1), return_distances=False, return_indices=True)
+    return np.asarray(hz[*nearest])
 
 
 def off_resonance(field_hz: Real, frame: Frame, context: Context) -> Real:
@@ -61,7 +77,7 @@ def tamed_warp(warp: Real, frame: Frame) -> Real:
     return tamed
 
 
-def tamed_field(field_hz: Real, frame: Frame, *, fitted: bool) -> tuple[Real, Array | None]:
+def tamed_field(field_hz: Real, frame: Frame, context: Context, *, fitted: bool) -> tuple[Real, Array | None]:
     """The field to model, and the pixels that it squeezes or folds over, if it moves any.
 
     A measured map may rightly fold the image within the object, so only folds that last to the edge are undone.
@@ -69,6 +85,13 @@ def tamed_field(field_hz: Real, frame: Frame, *, fitted: bool) -> tuple[Real, Ar
     if pace := steady_pace(frame.kspace, frame.grid):
         warped = pixel_shifts(frame.grid, frame.warp).get(pace.axis, 0)
         shift = _unfolded(warped + field_hz * pace.pixels_per_hz, frame, pace.axis, everywhere=fitted)
+        window = warp_window(frame.kspace, frame.grid, pace.axis, shift)
+        own = frame.grid.matrix[pace.axis] * frame.grid.positions(pace.axis).reshape(-1, *[1] * (2 - pace.axis))
+        if window.lattice is None and np.mean(abs(_middle(shift + own)) > window.pixels / 2) > _LOST:
+            context.warn(
+                f"The field throws over {_LOST:.0%} of the middle of the FOV out of the band that was received, and the "
+                "image is dark there. Check the map's offset, or scan with a higher bandwidth."
+            )
         return (shift - warped) / pace.pixels_per_hz, 1 + np.gradient(shift, axis=pace.axis) < _SQUEEZED
     if fitted and not (gentle := _dephasing(field_hz, frame) <= _STEEPEST).all():
         from scipy.ndimage import label

@@ -156,6 +156,12 @@ def test_an_array_lies_as_the_images_of_a_siemens_scan_do(tmp_path):
     assert miss(magnet, {"field_map.file": tmp_path / "b0.npy", "field_map.scale": -1}) < 0.06
 
 
+def test_a_map_that_is_zero_outside_the_object_leaves_no_ghost(tmp_path):
+    magnet = Magnet(halbach)
+    np.save(tmp_path / "b0.npy", halbach(*magnet.places()) * (magnet.truth > 0.05))
+    assert miss(magnet, {"field_map.file": tmp_path / "b0.npy"}) < 0.06
+
+
 def test_whole_frequencies_are_taken_from_the_header_s_or_refused(tmp_path):
     magnet, settings = Magnet(halbach, frequency_hz=3e6), {"field_map.file": tmp_path / "b0.npy"}
     np.save(tmp_path / "b0.npy", 3e6 + halbach(*magnet.places()))
@@ -169,6 +175,7 @@ def test_whole_frequencies_are_taken_from_the_header_s_or_refused(tmp_path):
 
 def test_a_map_that_cannot_give_a_right_image_draws_a_warning(tmp_path):
     assert "below 0.5 Hz" in result(Magnet().scan(), settings={"field_map.polynomial": {"x": 1e-7}}).warnings
+    assert "out of the band" in result(Magnet().scan(), settings={"field_map.polynomial": {"1": 7000}}).warnings
     folding = Magnet(lambda x, y, z: 0.45 * x * x)
     assert "piles" in result(folding.scan(), settings={"field_map.polynomial": {"x2": 0.45}}).warnings
     np.save(tmp_path / "b0.npy", np.zeros((8, 8, 8)))

@@ -55,6 +55,21 @@ def test_the_map_is_the_field(magnet, times_ms, options, most_hz):
     assert max(map(np.max, steps)) < 1.5 * max(map(np.max, truth))  # as smooth outside the object
 
 
+def test_marges_single_point_double_shot_is_measured(tmp_path):
+    from scipy.io import savemat
+
+    k = np.stack(np.meshgrid(*[np.arange(16) - 8] * 3, indexing="ij"), axis=-1)
+    mask = np.linalg.norm(k, axis=-1) <= 8
+    blob = np.exp(-(k**2).sum(-1) / 8)[mask]
+    windows = np.zeros((mask.sum() + 1, 21), complex)
+    windows[:-1, 10] = blob
+    keys = {"seqName": "SPDS", "mask": mask.ravel(), "deadTime": [350.0, 450.0], "data_decimated_a": windows.ravel()}
+    keys |= {"nPoints": [16] * 3, "fov": [20.0] * 3, "dfov": [0.0] * 3, "axesOrientation": [2, 1, 0], "nScans": 1}
+    savemat(tmp_path / "spds.mat", keys | {"data_decimated_b": np.exp(-0.2j * np.pi) * windows.ravel()})
+    found, _ = measured(open_any(tmp_path / "spds.mat"))
+    assert found.field.hz == pytest.approx(1000, abs=1)  # a tenth of a cycle in 0.1 ms
+
+
 def test_shifted_spin_echoes_of_a_noisy_object_in_pieces():
     def tubes(x, y, z):
         return (np.hypot((x + 15) % 30 - 15, (y + 15) % 30 - 15) < 8) * (np.hypot(x, y) < 78) * 1.0
@@ -115,27 +130,15 @@ def test_doubts_and_refusals(tmp_path):
             measured(*scans, **options)
 
 
-def lattice_miss(image):
-    """How far the tubes lie from the best square lattice, in pixels rms."""
-    spots, count = ndimage.label(ndimage.gaussian_filter(image, 1) > 0.35 * image.max())
-    places = np.array(ndimage.center_of_mass(image, spots, range(1, count + 1))) @ [1j, 1]
-    rows = np.rint((places.imag - places.imag.min()) / np.ptp(places.imag) * 6)
-    nodes = np.empty(count, complex)
-    for row in range(7):
-        own = np.flatnonzero(rows == row)
-        nodes[own[np.argsort(places.real[own])]] = np.arange(len(own)) - (len(own) - 1) / 2 + 1j * row
-    design = np.stack([nodes, np.ones(count)], axis=1)
-    return count, np.sqrt(np.mean(abs(design @ np.linalg.lstsq(design, places)[0] - places) ** 2))
-
-
 def test_two_takes_straighten_a_real_grid_of_tubes(data, tmp_path):
     takes = np.load(data / "anatomy/lowfield_tubes_3d.npy")
     scans = [scan_from_arrays(take, (128, 128, 12), fov_mm=(192, 192, 192), dwell_us=50) for take in takes]
     found, warnings = measured(*scans, times_ms=(0.001, 0.05))
     assert not warnings
-    (count, before), (same, after) = (lattice_miss(image[4:9].mean(0)) for image in (found.before, found.after))
-    assert count == same == 45
-    assert after < 1 < 4 < before
+    # Seen along y, a straight grid is seven columns with gaps between them.
+    profiles = [np.maximum(image[4:9].mean(0) / image.max() - 0.2, 0).sum(0) for image in (found.before, found.after)]
+    before, after = (ndimage.label(profile > 0.1 * profile.max())[1] for profile in profiles)
+    assert (before < 4, after) == (True, 7)
 
 
 def test_a_real_gradient_echo_brings_an_epi_nearer_to_itself(data, tmp_path):

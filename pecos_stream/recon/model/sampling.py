@@ -57,7 +57,7 @@ class Sampling:
             cycles = field_hz * pace.start_s if abs(field_hz).max() * abs(pace.start_s) > _FEW_CYCLES else None
             time_s = pace.rest_s
         if shifts:
-            windows = {axis: _window(kspace, grid, axis, shift) for axis, shift in shifts.items()}
+            windows = {axis: warp_window(kspace, grid, axis, shift) for axis, shift in shifts.items()}
             self._warp = Warp(shifts, windows, cycles)
             if 2 in windows and windows[2].pixels != grid.shape[2]:
                 self._warped = _encoding(kspace, Grid(grid.matrix, (*grid.shape[:2], windows[2].pixels)))
@@ -149,7 +149,7 @@ def lattice(kspace: KSpace, grid: Grid, axis: int) -> float | None:
     return (offset if offset > -0.25 else offset + 1) if abs(mean) > 0.8 else None
 
 
-def _window(kspace: KSpace, grid: Grid, axis: int, shift: Real) -> Window:
+def warp_window(kspace: KSpace, grid: Grid, axis: int, shift: Real) -> Window:
     """Oversampled lines still hold what is pushed out of the grid, so the window widens to where that lands."""
     pixels, offset = grid.shape[axis], lattice(kspace, grid, axis)
     if offset is None and axis == 2 and kspace.lines:

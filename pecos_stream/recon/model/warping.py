@@ -7,15 +7,17 @@ not its pixels, whose comb would alias wherever it is stretched, and keeps its s
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 from scipy import fft
 
 from ..arrays import Array, Complex, Real
 from ..kernels.cores import share_out
-from ..kernels.simd import inline, kernel
+from ..kernels.fft import COLUMNS, Plan, plan, transform
+from ..kernels.simd import WIDTH, aligned, inline, kernel
 
-_BLOCK = 1 << 13  # pixels warped at a time, so that they stay in the cache
+_BLOCK = 1 << 15  # pixels warped at a time, so that they stay in the cache
 _LEAST_PILE = 0.25  # a pixel stretched further than fourfold is mostly noise
 
 
@@ -73,14 +75,37 @@ def _halved(rows: Real) -> Real:
     return fine
 
 
-def _resized(spectra: Complex, size: int) -> Complex:
-    """`[row, frequency]`, padded or cut at the high frequencies."""
-    kept, result = min(size, spectra.shape[1]), np.zeros((len(spectra), size), np.complex64)
-    result[:, : kept - kept // 2], result[:, -(kept // 2) :] = (
-        spectra[:, : kept - kept // 2],
-        spectra[:, -(kept // 2) :],
+class _Resizing:
+    """Periodic, band-limited rows at another number of points, with `gains` on the frequencies that both hold."""
+
+    def __init__(self, before: int, after: int, gains: Real) -> None:
+        frequencies = np.rint(fft.fftfreq(len(gains)) * len(gains)).astype(int)
+        self._after, self._gains = after, gains.astype(np.complex64)
+        self._kept = frequencies % before, frequencies % after
+        self._plans = [found for size in (before, after) if (found := plan(size))]
+        if len(self._plans) == 2:
+            first, second = (np.argsort(each.frequencies) for each in self._plans)
+            self._kept = first[self._kept[0]], second[self._kept[1]]
+
+    def __call__(self, rows: Complex) -> Complex:
+        if len(self._plans) < 2:  # an awkward size
+            spectra = np.zeros((len(rows), self._after), np.complex64)
+            spectra[:, self._kept[1]] = fft.fft(rows)[:, self._kept[0]] * self._gains
+            return np.asarray(fft.ifft(spectra, norm="forward", overwrite_x=True))
+        spectra = _transformed(
+            np.ascontiguousarray(rows), np.arange(rows.shape[1]), self._kept[0], self._plans[0], True
+        )
+        spectra *= self._gains
+        return _transformed(spectra, self._kept[1], np.arange(self._after), self._plans[1], False)
+
+
+def _transformed(rows: Complex, places_in: Array, places_out: Array, chosen: Plan, forward: bool) -> Array:
+    made, spare = np.empty((len(rows), len(places_out)), np.complex64), aligned(WIDTH * (len(chosen.frequencies) + 1))
+    arrays = rows.view(np.float32).ravel(), places_in, made.view(np.float32).ravel(), places_out
+    transform(
+        *arrays, 1, chosen.radices, chosen.roots, forward, spare[:0], not forward, spare, 0, -(-len(rows) // COLUMNS)
     )
-    return result
+    return made
 
 
 class AxisWarp:
@@ -101,7 +126,11 @@ class AxisWarp:
             self._gains = self._inside * (np.cos(angle) + 1j * np.sin(angle)).astype(np.complex64, copy=False)
         # A line has a point for every half pixel, and four more that wrap round. These are the first taps on it.
         self._places = np.ascontiguousarray((2 * landing - 1) % np.float32(2 * size))
-        self._sharpen = (np.sinc(fft.fftfreq(size) / 2) ** -4).astype(np.float32)
+        pixels, sharpen = self._pixels, np.sinc(fft.fftfreq(size) / 2) ** -4 / size  # undoes the B-spline's blur
+        self._up, self._up_adjoint = (
+            _Resizing(*sizes, np.full(pixels, 0.5 / pixels)) for sizes in permutations((pixels, 2 * pixels))
+        )
+        self._down, self._down_adjoint = (_Resizing(*sizes, sharpen) for sizes in permutations((2 * size, size)))
         self._ramp = np.exp(2j * np.pi * offset / size * np.arange(size)).astype(np.complex64)
 
     def forward(self, images: Complex) -> Complex:
@@ -158,13 +187,10 @@ class AxisWarp:
             rows = slice(first, min(first + step, stop))
             for given, made in zip(source[:, rows], target[:, rows], strict=True):
                 if back:
-                    spectra = _resized(fft.fft(given * self._ramp.conj()) * self._sharpen, 2 * self._size)
-                    fine = self._gather(fft.ifft(spectra, overwrite_x=True), self._gains, rows)
-                    made[:] = fft.ifft(_resized(fft.fft(fine, overwrite_x=True), self._pixels), overwrite_x=True)
+                    lines = self._down_adjoint(given * self._ramp.conj())
+                    made[:] = self._up_adjoint(self._gather(lines, self._gains, rows))
                 else:
-                    fine = fft.ifft(_resized(fft.fft(given), 2 * self._pixels), overwrite_x=True)
-                    spectra = _resized(fft.fft(self._spread(fine, self._gains, rows)), self._size) * self._sharpen
-                    np.multiply(fft.ifft(spectra, overwrite_x=True), self._ramp, out=made)
+                    np.multiply(self._down(self._spread(self._up(given), self._gains, rows)), self._ramp, out=made)
 
 
 class Warp:
