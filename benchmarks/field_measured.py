@@ -64,24 +64,28 @@ def epi(file):
     reference = ndimage.gaussian_filter(found.after[0], 0.8)[::2, ::2].ravel()
     likeness = (np.corrcoef(image.ravel(), reference)[0, 1] for image in images)
     row("Single-shot EPI", found, "Correlation with the gradient echo", likeness)
+    shim = {"field_map.file": file, "field_map.polynomial": {"1": -20, "y": -0.75}}
+    shimmed = reconstruct(pulseq("epi_distorted"), settings=shim)[0].data[0, 0]
+    print(f"\nWith the change of shim added, the correlation is {np.corrcoef(shimmed.ravel(), reference)[0, 1]:.2f}.")
     apart_hz = np.median(abs(found.field.hz - bipolar.field.hz)[found.inside & bipolar.inside])
-    print(f"\nThe map of a bipolar scan of the same phantom differs by a median of {apart_hz:.1f} Hz.")
-    return found.after[0], found.field.hz[0], images[0][0], images[1][0]
+    print(f"The map of a bipolar scan of the same phantom differs by a median of {apart_hz:.1f} Hz.")
+    return found.after[0], found.field.hz[0], images[0][0], images[1][0], shimmed
 
 
 def main(figure_path=None):
     warnings.simplefilter("ignore", ScanWarning)  # the distorted images rightly draw some
     print("| Scan | Hz in the object | Measure | No map | With map | Sign reversed |\n" + "|---" * 6 + "|")
-    figure = Figure((11.5, 5.6), layout="constrained")
+    figure = Figure((13.5, 5.4), layout="constrained")
     with tempfile.TemporaryDirectory() as folder:
-        for study, top_hz, line in zip((tubes, epi), (3000, 100), figure.subplots(2, 4), strict=True):
-            titles = "FFT of the map's first echo", "Map, Hz", "No map", "With map"
-            for axes, title, image in zip(line, titles, study(Path(folder, "b0.npy")), strict=True):
+        for study, top_hz, line in zip((tubes, epi), (3000, 100), figure.subplots(2, 5), strict=True):
+            titles = "FFT of the map's first echo", "Map, Hz", "No map", "With map", "And the change of shim"
+            for axes, title, image in zip(line, titles, study(Path(folder, "b0.npy")), strict=False):
                 if axes is line[1]:
                     figure.colorbar(axes.imshow(image, "RdBu_r", vmin=-top_hz, vmax=top_hz), shrink=0.8)
                 else:
                     axes.imshow(image, "gray", vmin=0, vmax=np.percentile(image, 99.5))
-                axes.set(xticks=[], yticks=[], title=title if study is tubes else "")
+                axes.set(xticks=[], yticks=[], title=title)
+    figure.axes[4].set_axis_off()
     if figure_path:
         figure.savefig(figure_path, dpi=85)
 

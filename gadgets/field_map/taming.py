@@ -89,7 +89,7 @@ def tamed_field(field_hz: Real, frame: Frame, context: Context, *, fitted: bool)
         own = frame.grid.matrix[pace.axis] * frame.grid.positions(pace.axis).reshape(-1, *[1] * (2 - pace.axis))
         if window.lattice is None and np.mean(abs(_middle(shift + own)) > window.pixels / 2) > _LOST:
             context.warn(
-                f"The field throws over {_LOST:.0%} of the middle of the FOV out of the band that was received, and the "
+                f"The field throws over {_LOST:.0%} of the middle of the FOV out of the band that was received, so the "
                 "image is dark there. Check the map's offset, or scan with a higher bandwidth."
             )
         return (shift - warped) / pace.pixels_per_hz, 1 + np.gradient(shift, axis=pace.axis) < _SQUEEZED
