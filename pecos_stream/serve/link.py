@@ -1,12 +1,14 @@
 """What carries a session's bytes. A transport offers these methods of a socket and knows nothing else."""
 
+import math
 import os
 import select
 import socket
 from collections import deque
 from contextlib import suppress
-from threading import Condition
-from typing import Protocol
+from threading import Condition, Lock
+from typing import ClassVar, Protocol
+from weakref import WeakSet
 
 
 class Link(Protocol):
@@ -36,14 +38,23 @@ def tune(link: socket.socket) -> None:
 
 
 class ByteQueue:
-    """Bytes on their way from one thread to another. The writer waits while `capacity` or more are held."""
+    """Bytes on their way from one thread to another. The writer waits while `capacity` or more are held.
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+    Past `OWN_BYTES`, `has_room` also needs the process's queues together to hold less than `shared_bytes`.
+    """
+
+    OWN_BYTES = 4 << 20  # so that every scan moves on, whatever the others hold
+    _all: ClassVar["WeakSet[ByteQueue]"] = WeakSet()
+    _all_lock = Lock()
+
+    def __init__(self, capacity: int, shared_bytes: float = math.inf) -> None:
+        self._capacity, self._shared_bytes = capacity, shared_bytes
         self._chunks: deque[bytes] = deque()
         self._put = self._got = 0  # in bytes. Each side writes its own, so a `put` for each readout needs no lock
         self._ended = self._broken = self._starved = False
         self._changed = Condition()
+        with self._all_lock:
+            self._all.add(self)
 
     def put(self, chunk: bytes) -> bool:
         """Add a chunk. False if nobody will read it."""
@@ -61,9 +72,9 @@ class ByteQueue:
         return True
 
     def has_room(self, timeout_s: float | None) -> bool:
-        """Wait until `put` would not."""
+        """Wait for room. Only this queue's reader ends the wait early, so ask again for what other queues free."""
         with self._changed:
-            return self._changed.wait_for(lambda: self._put - self._got < self._capacity or self._ended, timeout_s)
+            return self._changed.wait_for(self._is_roomy, timeout_s)
 
     def get(self, size: int, timeout_s: float | None = None) -> bytes:
         """All that waits, up to about `size` bytes, so that a busy reader gets batches. Empty at the end."""
@@ -80,6 +91,13 @@ class ByteQueue:
             self._changed.notify_all()
         return b"".join(taken)
 
+    def _is_roomy(self) -> bool:
+        held = self._put - self._got
+        if self._ended or held < min(self._capacity, self.OWN_BYTES):
+            return True
+        with self._all_lock:
+            return held < self._capacity and sum(queue._put - queue._got for queue in self._all) < self._shared_bytes
+
     def _is_ready(self) -> bool:
         self._starved = True  # before looking: a chunk is then either seen here, or its writer sees this
         self._starved = not (self._chunks or self._ended)
@@ -95,6 +113,7 @@ class ByteQueue:
         """Drop what is held, and fail both sides."""
         with self._changed:
             self._chunks.clear()
+            self._got = self._put
             self._ended = self._broken = True
             self._changed.notify_all()
 

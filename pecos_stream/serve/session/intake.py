@@ -12,6 +12,7 @@ from ...mrd.wire import CHUNK_BYTES, CLOSE, Decoder, Message
 from ..link import ByteQueue, Link
 from ..spool import Recording
 
+_QUEUES_SHARE = 1 / 8  # of `memory_bytes`, and beside it: half of what that limit leaves of the machine
 _PROBE_S = 0.25  # one write draws TCP's reset and the next one fails, so a client that left is known within two
 
 
@@ -37,7 +38,7 @@ class Intake:
         self._link, self._limits, self._recording, self._gone = link, limits, recording, gone
         self._probe, self._discarded = probe, Event()
         self._patience_s = limits.idle_s
-        self._queue = ByteQueue(limits.queued_bytes)
+        self._queue = ByteQueue(limits.queued_bytes, _QUEUES_SHARE * limits.memory_bytes)
         self._thread = Thread(target=self._read, name="pecos-intake", daemon=True)
 
     def start(self) -> None:
