@@ -26,7 +26,7 @@ class Settings(GadgetSettings):
     """Where the noise is measured."""
 
     from_data: bool = Field(
-        False,
+        True,
         description="Measure the noise outside the FOV of the first oversampled readouts, where there is no noise scan "
         "or only a separate one.",
     )

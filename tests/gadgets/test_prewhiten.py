@@ -92,12 +92,9 @@ def wide(**header):
     return context(encoding((256, 64, 1), (400, 200, 5), (128, 64, 1), (200, 200, 5)), **header)
 
 
-FROM_DATA = {"prewhiten": {"from_data": True}}
-
-
 def test_without_a_noise_scan_the_band_outside_the_fov_whitens_and_the_shading_can_be_restored(draw):
     lines = oversampled(draw, MIXING)
-    out = run(lines, wide(), "prewhiten", **FROM_DATA)
+    out = run(lines, wide(), "prewhiten")
     undo = out[0].head.unwhitening
     assert np.linalg.cond(np.linalg.solve(undo, MIXING)) < 1.3 < 4 < np.linalg.cond(MIXING)
     factor = shading(undo, None, out[-1].data[:, None, None])[0, 0]
@@ -109,7 +106,7 @@ def test_without_a_noise_scan_the_band_outside_the_fov_whitens_and_the_shading_c
 @pytest.mark.parametrize(("mixing", "reach"), [(np.eye(4), 0.45), (np.eye(4), 0.8), (0 * MIXING, 0.45)])
 def test_white_noise_an_overhanging_object_or_no_noise_leave_the_data_alone(draw, mixing, reach):
     lines, seen = oversampled(draw, mixing, reach), wide()
-    assert all(map(is_, run(lines, seen, "prewhiten", **FROM_DATA), lines))
+    assert all(map(is_, run(lines, seen, "prewhiten"), lines))
     assert not seen.notices
 
 
@@ -117,7 +114,7 @@ def test_white_noise_an_overhanging_object_or_no_noise_leave_the_data_alone(draw
 def test_a_separate_noise_scan_is_used_only_if_it_fits_the_data(draw, stored, fits):
     seen = wide(details={"noiseDependency": "7"})
     scan = noise(draw(2 * stored, 4000), dwell_us=2.5, measurement_uid=7)
-    *_, line = run([scan, *oversampled(draw, MIXING)], seen, "prewhiten", **FROM_DATA)
+    *_, line = run([scan, *oversampled(draw, MIXING)], seen, "prewhiten")
     assert (line.noise is not None, "does not fit" in said(seen)) == (fits, not fits)
 
 
