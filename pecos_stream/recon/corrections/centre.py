@@ -33,6 +33,8 @@ class Profile:
         top = int(self.steady.argmax())
         if not self.steady[top] > _ABOVE_NOISE * np.sort(self.steady)[len(self.k) // 4]:
             return None
+        if abs(self.k[self.power.argmax()]) < 0.5:  # an even object's echo is one sample, which no median shows
+            return 0.0
         first = max(top - 2, 0)
         return float(self.k[first + self.power[first : top + 3].argmax()])
 

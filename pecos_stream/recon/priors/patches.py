@@ -80,9 +80,8 @@ def _gain(guide: Lanes, precision: Lanes, wiener: bool) -> Lanes:
 
 
 @inline
-def _add(sums: Array, weights: Array, at: int, value: Lanes, weight: Lanes) -> None:
+def _add(sums: Array, at: int, value: Lanes, weight: Lanes) -> None:
     store(sums, at, load(sums, at) + value * weight)
-    store(weights, at, load(weights, at) + weight)
 
 
 @kernel
@@ -100,12 +99,12 @@ def _shrink(
     """Add up the shrunk patches of each of `grids`, which give the places of a patch's pixels in `planes`.
 
     `precision` is 1/level² for each coefficient, and `local` a factor on it for each patch. Fixed gains may follow it.
+    Each grid's row of `weights` gets those of its patches, after a plane's length of zeros.
     """
     patch, guide, wiener = work[:_PATCH], work[_PATCH:], len(pilot) > 0
-    step, damped = 8 * WIDTH, precision[_PATCH:]
+    step, damped, width = 8 * WIDTH, precision[_PATCH:], weights.shape[1]
     for at in range(0, len(sums), WIDTH):
         store(sums, at, spread(0.0))
-        store(weights, at, spread(0.0))
     for at in range(0, len(local), WIDTH):
         here = load(local, at)
         for grid in range(len(grids)):
@@ -138,18 +137,29 @@ def _shrink(
             if cube:
                 _third_axis(patch, True)
             weight = 1.0 / kept
+            store(weights, grid * width + len(sums) // PLACES + at, weight)
             for row in range(8):
                 x, to = idct8(load8(patch, step * row, WIDTH), cube), places[row]
-                _add(sums, weights, at + to[0], x[0], weight)
-                _add(sums, weights, at + to[1], x[1], weight)
-                _add(sums, weights, at + to[2], x[2], weight)
-                _add(sums, weights, at + to[3], x[3], weight)
-                _add(sums, weights, at + to[4], x[4], weight)
-                _add(sums, weights, at + to[5], x[5], weight)
-                _add(sums, weights, at + to[6], x[6], weight)
-                _add(sums, weights, at + to[7], x[7], weight)
-    for at in range(0, len(sums), WIDTH):
-        store(sums, at, load(sums, at) / at_least(load(weights, at), 1e-20))
+                _add(sums, at + to[0], x[0], weight)
+                _add(sums, at + to[1], x[1], weight)
+                _add(sums, at + to[2], x[2], weight)
+                _add(sums, at + to[3], x[3], weight)
+                _add(sums, at + to[4], x[4], weight)
+                _add(sums, at + to[5], x[5], weight)
+                _add(sums, at + to[6], x[6], weight)
+                _add(sums, at + to[7], x[7], weight)
+
+
+@kernel
+def _divide(sums: Array, weights: Array, behind: Array) -> None:
+    """By the weights of the patches that hold each pixel. Those start `behind[grid, plane]` it."""
+    plane, width = len(sums) // PLACES, weights.shape[1]
+    for place in range(PLACES):
+        for at in range(0, plane, WIDTH):
+            total = spread(1e-20)
+            for grid in range(len(behind)):
+                total += load(weights, grid * width + plane + at - behind[grid, place])
+            store(sums, place * plane + at, load(sums, place * plane + at) / total)
 
 
 @kernel
@@ -217,6 +227,7 @@ class _Layout:
         for grid, shift in zip(self.grids, _shifts(self.cube), strict=True):
             z, y, x = (place[by : by + p] for place, by, p in zip(places, shift, patch, strict=True))
             grid.reshape(-1)[order] = 2 * np.add.outer(np.add.outer(z, y), x).ravel()
+        self.behind = np.sort(self.grids.reshape(PLACES, -1), axis=1) % (2 * plane)
 
 
 def _shifts(cube: bool) -> Array:
@@ -241,7 +252,7 @@ class Patches:
     def __init__(self, shape: Shape, noise: Real | None = None) -> None:
         self._layout = layout = _layout(shape)
         self._next = 0
-        self._spare: list[Array] = []  # work space that no thread is using
+        self._spare: list[tuple[Array, ...]] = []  # work space that no thread is using
         self._local = [np.ones(layout.starts, np.float32)] * len(layout.tiles)
         if noise is not None:
             precision = np.broadcast_to(1 / np.square(noise, dtype=np.float32), shape)
@@ -268,26 +279,35 @@ class Patches:
         precision = np.empty((PLACES, WIDTH // 2, 2), np.float32)
         precision[:] = [max(level, _LEAST) ** -2 for level in levels]
         precision[0, :, 0] = _LEAST**-2
-        chosen = self._layout.grids.take(range(self._next, self._next + grids), axis=0, mode="wrap")
+        chosen = np.arange(self._next, self._next + grids) % PLACES
         self._next += grids
         work = partial(self._tiles, image, pilot, chosen, np.concatenate([precision.ravel(), gains]), out)
         share_out(work, len(self._local), image.size * grids)
 
     def _tiles(
-        self, image: Complex, pilot: Complex | None, grids: Array, precision: Array, out: Complex, first: int, last: int
+        self,
+        image: Complex,
+        pilot: Complex | None,
+        chosen: Array,
+        precision: Array,
+        out: Complex,
+        first: int,
+        last: int,
     ) -> None:
         layout = self._layout
         try:
             space = self._spare.pop()
         except IndexError:
-            space = aligned(2 * _PATCH + 4 * layout.floats)
-        planes, guide, sums, weights = space[2 * _PATCH :].reshape(4, -1)
+            space = (aligned(2 * _PATCH), *aligned(3, layout.floats), aligned(PLACES, 2 * layout.floats // PLACES))
+        work, planes, guide, sums, weights = space
+        grids, behind = layout.grids[chosen], layout.behind[chosen]
         for tile, local in zip(layout.tiles[first:last], self._local[first:last], strict=True):
             _copy(image.view(np.uint64), planes.view(np.uint64), *tile.whole, False)
             if pilot is not None:
                 _copy(pilot.view(np.uint64), guide.view(np.uint64), *tile.whole, False)
             _shrink(
-                planes, _NONE if pilot is None else guide, local, grids, precision, layout.cube, space, sums, weights
+                planes, _NONE if pilot is None else guide, local, grids, precision, layout.cube, work, sums, weights
             )
+            _divide(sums, weights, behind)
             _copy(out.view(np.uint64), sums.view(np.uint64), *tile.core, True)
         self._spare.append(space)

@@ -19,7 +19,7 @@ from ..priors.weights import Regulariser
 from . import elementwise
 from .system import System
 
-# These were tuned together, on `benchmarks/anatomy.py` and `benchmarks/against_fft.py`. The object's level is 1.
+# These were tuned together, on `benchmarks/measured.py` and `benchmarks/against_fft.py`. The object's level is 1.
 _FIRST = 0.15  # the level of the aliasing that the first iteration shrinks away; coils need half of it
 _LAST = 0.8  # times the noise, in the last one; less leaves aliasing behind
 _MODEL_ERROR = 0.004  # stands in for the noise where there is none
@@ -30,7 +30,7 @@ _TOLERANCE = 0.1  # of the threshold: an imaginary part above this sets negative
 _LEAST_TOLERANCE = 0.1  # under a classical penalty, which has no last step to clear up after it
 _DAMPING = 0.3, 0.006, 0.015  # of roughness, past the last sample, where no data hold it down: per noise, least, most
 _MOMENTUM = 0.78
-_GRIDS = 8  # of patches, in one iteration; twice as many gain 0.02 dB
+_GRIDS, _LATE = 8, 8  # grids of patches in that many last iterations, and half before; twice as many gain 0.02 dB
 _FEWEST, _PER_GAP = 12, 24  # iterations: to reach past the last sample, and for gaps over all of k-space
 _STRIDE = 1.2  # times the textbook step, under a classical penalty; with momentum, it is stable below 4/3
 # Of the signal. A hard constraint that leaves less unexplained may stay; one that leaves more has the wrong phase.
@@ -84,7 +84,9 @@ def _unfolding(system: System) -> float:
 
 def _lengths(system: System, schedule: Schedule) -> tuple[int, int]:
     """The iterations over which the threshold falls, and the most in all."""
-    falling = (_FEWEST + _PER_GAP * min(1 - system.covered, 0.5)) * sqrt(max(1, system.norm) * sqrt(_unfolding(system)))
+    falling = (_FEWEST + _PER_GAP * min(1 - system.covered, 0.5)) * sqrt(
+        max(1, system.norm) * max(1, _unfolding(system) / 5)
+    )
     falling = 1 if system.complete else ceil(falling)
     most = falling
     if schedule.regulariser:
@@ -109,8 +111,10 @@ class _Iteration:
         reaches_out = not rule and system.band < 0.9 * system.covered
         self._damping = min(max(per_noise * system.noise, least), most) if reaches_out else 0.0
 
-    def descend(self, step: float) -> Complex:
+    def descend(self, step: float, first: bool) -> Complex:
         """Take the gradient step, and return the residual before it."""
+        if first:
+            return self.system.descend([], step, self._stepped, self.ahead)
         if (rule := self.schedule.regulariser) and self._smoothed:
             rate, edge, grid = np.float32(step * rule.smoothness), np.float32(rule.edge), self.system.grid
             for source, target in zip(self.ahead, self._smoothed, strict=True):
@@ -173,12 +177,11 @@ def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) 
         enough = rule.tolerance * _STRIDE * run.textbook / _unfolding(system) * float(np.linalg.norm(system.images))
     radius = None if system.batched else schedule.refine_radius
     every = 1 if coils > 1 and not (system.centred or rule) and noise < _FIRST else _REFINE_EVERY
-    grids = 2 if rule else 2 * _GRIDS if most == 1 else _GRIDS
     for done in range(1, most + 1):
         progress((done - 1) / most)
         # The first step lands on the conventional image, and an overshoot there would ring on for long.
         step = _STRIDE * run.textbook if rule and done > 1 else run.textbook
-        residual = run.descend(step)
+        residual = run.descend(step, done == 1)
         if 4 < done == hard < most:
             missed = _unexplained(system, residual)
             hard = most if missed < _RIGHT_PHASE else hard
@@ -189,6 +192,7 @@ def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) 
         before = run.ahead[0].copy() if enough and done > max(_REFINE_EVERY, falling) else None
         level = last * (first / last) ** (max(falling - done, 0) / max(falling - 1, 1))
         momentum = (done - 1) / (done + 2) if rule else _MOMENTUM * (done > 1)
+        grids = 2 if rule else 2 * _GRIDS if most == 1 else _GRIDS if done > most - _LATE else _GRIDS // 2
         run.constrain(step, level, momentum, grids, done <= hard)
         if before is not None and np.linalg.norm(run.images[0] - before) < enough:
             if done > hard or hard == most:

@@ -55,22 +55,28 @@ class System:
     def descend(
         self, at: list[Complex], step: float, out: list[Complex], start: list[Complex] | None = None
     ) -> Complex:
-        """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). Returns the residual of the last batch of coils."""
+        """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). Returns the residual of the last batch of coils.
+
+        An empty `at` stands for zero.
+        """
         size, start = self.grid.size, start or at
         batch = max(1, _BATCH // size)
         for first in range(0, len(self.images), batch):
             coils = slice(first, first + batch)
             data = self.images[coils]
-            seen = blank(data.shape)
-            share_out(partial(elementwise.expand, self.maps[0][coils], at[0], seen), size, data.size)
-            for maps, image in zip(self.maps[1:], at[1:], strict=True):
-                seen += maps[coils] * image
-            residual = np.ascontiguousarray(self.normal(seen), np.complex64)
+            residual = self._predicted(coils, at) if at else np.zeros_like(data)
             for number, (maps, source, target) in enumerate(zip(self.maps, out if first else start, out, strict=True)):
                 predicted = data - residual if number else residual
                 work = partial(elementwise.descend, maps[coils], data, predicted, np.float32(step), source, target)
                 share_out(work, size, data.size)
         return residual
+
+    def _predicted(self, coils: slice, at: list[Complex]) -> Complex:
+        seen = blank(self.images[coils].shape)
+        share_out(partial(elementwise.expand, self.maps[0][coils], at[0], seen), self.grid.size, seen.size)
+        for maps, image in zip(self.maps[1:], at[1:], strict=True):
+            seen += maps[coils] * image
+        return np.ascontiguousarray(self.normal(seen), np.complex64)
 
     @property
     def batched(self) -> bool:
