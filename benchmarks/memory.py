@@ -59,7 +59,7 @@ def run(scan, settings):
 
 
 if __name__ == "__main__":
-    table("Frame", "Matrix", "Coils", "Peak, MB", "Bytes a voxel and coil", "Estimate over peak", "Longest step, s")
+    table("Frame", "Matrix", "Coils", "Peak, MB", "Bytes a voxel and coil", "Estimate over peak", "Longest step, CPU s")
     for name in sys.argv[1:] or CASES:
         make, settings = CASES[name]
         run(make(4), settings)  # loads the kernels

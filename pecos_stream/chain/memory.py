@@ -151,7 +151,7 @@ class ScanMemory:
     def reserve(self, item: Any, peak_bytes: Callable[[Any], int] | None = None) -> Reservation:
         """Wait until an item can be worked on."""
         frames, budget = list(_frames_in(item)), self._limits.memory_bytes
-        sizes = [peak_bytes(item)] if peak_bytes else [_peak(frame) for frame in frames]
+        sizes = [peak_bytes(item)] if peak_bytes else [frame_bytes(frame) for frame in frames]
         if not sizes:
             return Reservation()
         self._refuse_over(max(sizes), f"{_named(frames[0]) if frames else 'One step'} needs about")
@@ -173,7 +173,7 @@ class ScanMemory:
         samples = frame.kspace.count * frame.kspace.coils
         # Later gadgets may compress the coils, so only what no chain could fit is refused here.
         self._refuse_over(least_bytes(frame.grid.size, samples), f"{_named(frame)} needs at least")
-        size = min(_peak(frame), self._limits.memory_bytes)
+        size = min(frame_bytes(frame), self._limits.memory_bytes)
         with _changed:
             _at_the_door[self] = 8 * samples
         try:
@@ -210,7 +210,8 @@ def _ended(*report: object) -> None:
     raise Cancelled
 
 
-def _peak(frame: Frame) -> int:
+def frame_bytes(frame: Frame) -> int:
+    """The most memory that reconstructing it takes, by estimate."""
     return peak_bytes(frame.kspace, frame.grid, frame.field_hz, frame.warp)
 
 

@@ -3,7 +3,6 @@
 import logging
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from threading import Lock
 from time import monotonic
 from typing import TYPE_CHECKING, Annotated, Self, TypeVar
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
     from ..chain.context import Report
-    from ..mrd.readout import Scan
 
 Number = TypeVar("Number", int, float)
 
@@ -26,15 +24,6 @@ _LINE_S = 3.0  # between lines of progress, where there is no terminal for bars
 ChainOption = Annotated[str, typer.Option("--chain", metavar="NAME_OR_FILE", help="The chain, by name or as a file.")]
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="GADGET.KEY=VALUE", help="Change a setting. Can be repeated.")
-]
-GroupOption = Annotated[
-    str | None, typer.Option("--group", metavar="NAME", help="The scan, in an HDF5 file with several.")
-]
-FovOption = Annotated[
-    str | None, typer.Option("--fov", metavar="READ,PHASE[,SLICE]", help="Field of view in mm, for MaRGE's .h5 export.")
-]
-MatrixOption = Annotated[
-    str | None, typer.Option("--matrix", metavar="READ,PHASE[,SLICE]", help="Matrix, for MaRGE's .h5 export.")
 ]
 
 
@@ -58,14 +47,6 @@ def parse_numbers(text: str | None, kind: Callable[[str], Number], option: str) 
     except ValueError:
         wanted = "whole numbers" if kind is int else "numbers"
         raise PecosError(f"{option} takes {wanted} with commas between them, such as 120,120, not {text!r}.") from None
-
-
-def open_source(source: Path, group: str | None, fov: str | None, matrix: str | None) -> "Scan":
-    """The raw file that a command was given, with its `--group`, `--fov` and `--matrix`."""
-    from ..consoles import open_any
-
-    fov_mm, sizes = parse_numbers(fov, float, "--fov"), parse_numbers(matrix, int, "--matrix")
-    return open_any(source, group=group, fov_mm=fov_mm, matrix=sizes)
 
 
 def say(text: str) -> None:

@@ -4,7 +4,9 @@ import gc
 import json
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
+from pkgutil import walk_packages
 
 import numpy as np
 from peers import exchange, name, sized
@@ -54,10 +56,16 @@ def loaded():
 
 
 def serve_all(files):
+    from numba.core.dispatcher import Dispatcher
+
+    from pecos_stream import recon
     from pecos_stream.chain import warm_up
     from pecos_stream.serve import Server
 
     warm_up()
+    for module in walk_packages(recon.__path__, "pecos_stream.recon."):
+        kernels = [each for each in vars(import_module(module.name)).values() if isinstance(each, Dispatcher)]
+        assert not (cold := [each for each in kernels if each.targetoptions.get("nogil") and not each.signatures]), cold
     with Server() as server:
         warm = loaded()
         for chain, settings in REQUESTS:
