@@ -3,7 +3,7 @@
     python benchmarks/measured.py FOLDER [CASE ...] [--no-bart] [--picture FILE.png]
 
 FOLDER holds `anatomy/`. BART tries a grid of penalties and weights, and keeps the one that is closest to the reference,
-which a user could not do. Its time is that of this setting alone.
+which a user could not do. Its time is that of this setting alone, with the fewest iterations that come within 0.1 dB.
 """
 
 import argparse
@@ -40,13 +40,16 @@ def cases(folder):
 def best_setting(bart, case):
     """One coil gets a map from the centre too, so that its phase is not held against BART."""
     first = "ecalib -m1 -c0 kspace maps" if len(case.k) > 1 else "caldir 24 kspace maps"
-    bart.run(first, "copy maps image")
-    weights = case.sigma * np.array([0.15, 0.35, 0.8])
-    tried = []
-    for kind, weight in product("WT", weights):
-        command = f"pics -S -w 1 -R {kind}:3:0:{weight:.2g} -i 100 kspace maps image"
-        tried.append((gain_db(np.nan_to_num(bart.run(command)[0]), case), [first, command]))
-    return max(tried)
+
+    def trial(penalty, steps, *before):
+        command = f"pics -S -w 1 -R {penalty} -i {steps} kspace maps image"
+        return gain_db(np.nan_to_num(bart.run(*before, command)[0]), case), [first, command]
+
+    penalties = [f"{kind}:3:0:{share * case.sigma:.2g}" for kind, share in product("WT", (0.1, 0.2, 0.4, 0.8))]
+    best, penalty = max((trial(each, 100, *[first] * (i == 0))[0], each) for i, each in enumerate(penalties))
+    return next(
+        found for steps in (15, 30, 60, 100) if (found := trial(penalty, steps))[0] > best - 0.1 or steps == 100
+    )
 
 
 def draw(images, file):
@@ -81,7 +84,7 @@ def main():
                     gain, commands = best_setting(bart, case)
                     _, panels["BART, tuned"], ours_s, theirs_s = side_by_side(running.port, messages, bart, commands, 3)
                 times = f"{1e3 * ours_s:.0f}", f"{1e3 * theirs_s:.0f}", f"{theirs_s / ours_s:.1f}"
-                cells = [f"{gain:+.1f}", *times, f"`{commands[1].split()[5]}`"]
+                cells = [f"{gain:+.1f}", *times, f"`{' '.join(commands[1].split()[4:8])}`"]
             row(name, f"{gain_db(ours, case):+.1f}", *cells)
             if name in SHOWN:
                 images.append((name, panels | {"pecos-stream": ours, "Reference": case.truth}))

@@ -9,6 +9,7 @@ from time import time
 
 from pecos_stream.chain import Context, Frame, Reconstruction, gadget
 from pecos_stream.chain.deadline import deadline
+from pecos_stream.chain.memory import frame_bytes
 from pecos_stream.errors import PecosError
 from pecos_stream.recon.arrays import Progress, unwatched
 from pecos_stream.recon.solvers.denoising import Solution, solve
@@ -30,7 +31,11 @@ class _Slab:
 
     task: tuple[System, Schedule, float]
     start: float  # `time()` at which the work on its frame began
-    last: bool
+    held_bytes: int  # of its frame's memory: all of it for the last slab, and none for the others
+
+
+def _bytes(item: Frame | _Slab) -> int:
+    return frame_bytes(item) if isinstance(item, Frame) else item.held_bytes
 
 
 def _work(item: Frame | _Slab, progress: Progress, settings: Settings) -> Made | tuple[Solution | str, bool]:
@@ -38,9 +43,9 @@ def _work(item: Frame | _Slab, progress: Progress, settings: Settings) -> Made |
         return images_of(item, progress, settings)
     try:
         with deadline(settings.deadline_s, item.start):
-            return solve(*item.task, progress), item.last
+            return solve(*item.task, progress), item.held_bytes > 0
     except Exception as error:  # noqa: BLE001 - `failure` logs it
-        return failure(error, settings), item.last
+        return failure(error, settings), item.held_bytes > 0
 
 
 def _affordable(frames: Iterator[Frame], settings: Settings, context: Context) -> Iterator[Frame]:
@@ -79,13 +84,13 @@ def _solved(frames: Iterator[Frame], settings: Settings, context: Context) -> It
                     cut.append((frame, start))
                 whole = False
                 assert task is not None
-                yield _Slab(task, start, following is None)
+                yield _Slab(task, start, 0 if following else frame_bytes(frame))
             if whole:
                 yield frame
             del frame
 
     pieces: list[Solution | str] = []
-    for result in context.map("art", partial(_work, settings=settings), items()):
+    for result in context.map("art", partial(_work, settings=settings), items(), peak_bytes=_bytes):
         if isinstance(result, Made):
             yield result
             continue
