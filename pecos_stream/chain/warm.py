@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from importlib import import_module
 from itertools import product
 
 import numpy as np
@@ -19,10 +20,14 @@ _FOV_MM = 160.0
 _RANDOM_SEED = 0
 # Settings that no installed chain has, and that load a library of their own when a client asks for them.
 _REQUESTS = ({"art.penalty": "wavelet"}, {"field_map.polynomial": {"x": 1.0}})
+# What only some scans need, and so is imported where it is used.
+_ON_DEMAND = ("scipy.fft", "scipy.linalg", "scipy.ndimage", "scipy.special")
 
 
 def warm_up(catalog: Catalog | None = None) -> None:
     """Run a scan of each kind through each chain, by default the installed ones. One that does not load is an error."""
+    for library in _ON_DEMAND:
+        import_module(library)
     installed = Catalog()
     catalog = catalog or installed
     chains = [catalog.named(name) for name in catalog.names()]

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from dense_art import encoding as dense
+from scipy.fft import next_fast_len
 
 from pecos_stream.recon.kernels import cores
+from pecos_stream.recon.kernels.fft import fast_length
 from pecos_stream.recon.maps import extent
 from pecos_stream.recon.model import encoding
 from pecos_stream.recon.model.coverage import nyquist_radii
@@ -102,3 +104,7 @@ def test_an_overhang_is_found_from_some_of_the_spokes(enough, centre, monkeypatc
     _, y, x = extent.holding_object(KSpace(tuple(readouts)), Grid((1, 64, 64), (1, 64, 64))).shape
     assert y == 64
     assert 2 * (centre + 0.25) * 64 <= x <= 108 if centre else x == 64
+
+
+def test_fast_lengths_are_scipys():
+    assert [fast_length(n) for n in range(1, 700)] == [next_fast_len(n, real=True) for n in range(1, 700)]

@@ -42,6 +42,15 @@ def plan(size: int) -> Plan | None:
     return Plan(np.array(radices, np.int64), roots, np.arange(size).reshape(radices[::-1]).T.ravel())
 
 
+@lru_cache(maxsize=64)
+def fast_length(least: int) -> int:
+    """The shortest size from `least` on that has a `plan`."""
+    least = max(1, int(least))
+    bits = least.bit_length()
+    odd = [3**threes * 5**fives for threes in range(bits + 1) for fives in range(bits // 2 + 1)]
+    return min(factor << ((least - 1) // factor).bit_length() for factor in odd)
+
+
 @inline
 def _turned(value: Lanes, roots: Array, j: int, i: Lanes) -> Lanes:
     return value * roots[np.uint64(2 * j)] + swapped(value) * (i * roots[np.uint64(2 * j + 1)])

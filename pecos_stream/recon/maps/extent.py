@@ -3,9 +3,9 @@
 from math import ceil, sqrt
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Real
+from ..kernels.fft import fast_length
 from ..model.condensing import REACH
 from ..model.coverage import nyquist_radii
 from ..model.encoding import ScatteredEncoding, waves
@@ -80,7 +80,7 @@ def holding_object(kspace: KSpace, grid: Grid) -> Grid:
     else:
         ends = _all_round(kspace, grid)
     z, y, x = (
-        min(fft.next_fast_len(ceil(2 * end * n)), int(2 * REACH * n)) if 2 * end * n > pixels else pixels
+        min(fast_length(ceil(2 * end * n)), int(2 * REACH * n)) if 2 * end * n > pixels else pixels
         for end, n, pixels in zip(ends, grid.matrix, grid.shape, strict=True)
     )
     return Grid(grid.matrix, (z, y, x))

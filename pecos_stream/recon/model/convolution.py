@@ -5,11 +5,10 @@ from functools import partial
 from math import prod
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Array, Complex, Real, Shape
-from ..kernels.cores import checkpoint, cores, share_out
-from ..kernels.fft import COLUMNS, Plan, plan, transform
+from ..kernels.cores import checkpoint, share_out
+from ..kernels.fft import COLUMNS, Plan, fast_length, plan, transform
 from ..kernels.simd import WIDTH, aligned, blank
 
 _FLAT = 2e-4
@@ -18,7 +17,7 @@ _NO_GAINS = np.zeros(0, np.float32)
 
 def lags(pixels: int, periodic: bool) -> Real:
     """The pixel distances at which the point-spread function is needed, in FFT order."""
-    size = pixels if periodic or pixels == 1 else fft.next_fast_len(2 * pixels - 1, real=True)
+    size = pixels if periodic or pixels == 1 else fast_length(2 * pixels - 1)
     return np.asarray(np.rint(np.fft.fftfreq(size, 1 / size)))
 
 
@@ -42,7 +41,9 @@ def transfer_function(psf: Complex, shape: Shape) -> Real:
     for axis in range(3):
         checkpoint()
         psf = _shortened(psf, axis, shape[axis], peak)
-    return np.asarray(fft.fftn(psf, workers=cores() if psf.size > 1 << 20 else 1).real, np.float32, order="C")
+    # NumPy stays in single precision only if it has to scale. SciPy's FFT would add a tenth to a short run's start.
+    spectrum = np.fft.fftn(psf, axes=[axis for axis in range(3) if psf.shape[axis] > 1], norm="forward")
+    return np.multiply(spectrum.real, psf.size, dtype=np.float32, order="C")
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,8 @@ class Convolution:
         for axis in active:
             size = transfer.shape[axis]
             if plan(size) is None:  # an awkward period is quicker padded
-                psf = fft.ifft(transfer, axis=axis).take(lags(size, periodic=False).astype(int) % size, axis)
-                transfer = fft.fft(psf, axis=axis).real
+                psf = np.fft.ifft(transfer, axis=axis).take(lags(size, periodic=False).astype(int) % size, axis)
+                transfer = np.fft.fft(psf, axis=axis).real
             chosen, kept = plan(transfer.shape[axis]), np.arange(transfer.shape[axis])
             assert chosen is not None
             scale /= len(kept)

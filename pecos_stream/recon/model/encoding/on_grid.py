@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from scipy import fft
 
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, share_out
@@ -40,12 +39,13 @@ class _Family:
         order = np.argsort(rows, kind="stable")
         order = order[across[order] > 0]
         self._members, self._backward, self._rows = lines.members[order], lines.backward[order], rows[order]
+        # The gains undo the inverse FFT's division, without which NumPy would work in double precision.
         centring = np.exp(-2j * np.pi * (z * (nz // 2) / nz + y * (ny // 2) / ny))  # pixel 0 lies at -(n // 2)
-        self._gains = (across * centring)[order, None].astype(np.complex64)
+        self._gains = (across * centring * nz * ny)[order, None].astype(np.complex64)
         self._length, self._period = len(lines.kx), _period(lines.kx, grid)
         if self._period:
             turns = np.arange(self._length) * (nx // 2) / self._period
-            self._before = (along * np.exp(-2j * np.pi * turns)).astype(np.complex64)
+            self._before = (along * self._period * np.exp(-2j * np.pi * turns)).astype(np.complex64)
             self._after = np.exp(2j * np.pi * float(lines.kx[0]) * grid.positions(2)).astype(np.complex64)
         else:
             self._matrix = waves * along[:, None]
@@ -78,8 +78,9 @@ class _Family:
     def _along_x(self, block: Complex) -> Complex:
         if not self._period:
             return np.asarray(block @ self._matrix)
-        block *= self._before
-        wide = fft.ifft(block, self._period, norm="forward", overwrite_x=True)
+        wide = np.zeros((*block.shape[:2], self._period), np.complex64) if self._period > self._length else block
+        np.multiply(block, self._before, out=wide[..., : self._length])
+        np.fft.ifft(wide, out=wide)
         return np.asarray(wide[..., : len(self._after)] * self._after)
 
 
@@ -107,9 +108,7 @@ class GridLines:
 
         def across(planes: Complex, first: int, last: int) -> None:
             part = planes[first:last]
-            done = fft.ifft(part, axis=1, norm="forward", overwrite_x=True)
-            if not np.may_share_memory(done, part):
-                part[...] = done
+            np.fft.ifft(part, axis=1, out=part)
 
         planes = images.reshape(-1, *self._shape[1:])
         share_out(partial(across, planes), len(planes), images.size)
