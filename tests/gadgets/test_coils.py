@@ -74,3 +74,13 @@ def test_skipped_lines_without_any_calibration_are_warned_of():
 def test_a_mode_for_one_coil_is_refused_for_several():
     with pytest.raises(PecosError, match="is for one coil"):
         result(array_scan(2, size=32), settings={"phase_map.mode": "none"})
+
+
+@pytest.mark.parametrize("offset", [0, 1])
+def test_a_frame_with_no_centre_of_its_own_is_unfolded_even_without_its_middle_line(offset):
+    faults = sim.Faults(0.002, coils=8, phase=curved)
+    scan, whole = array_scan(3, separate=True, size=48), sim.simulate(TISSUE, sim.cartesian(48, 2), faults)
+    other = sim.simulate(sim.Picture(3 * textured(64, seed=1)), scan.trajectory, faults)
+    readouts = [each for each in other if each.head.flags & (Flag.CALIBRATION | Flag.NOISE)]
+    readouts += [each for each in whole if each.head.step_1 % 3 == offset and not each.head.flags & Flag.NOISE]
+    assert error(result(replace(scan.scan, readouts=readouts)).pixels, whole.truth) < 0.06

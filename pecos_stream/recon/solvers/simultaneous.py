@@ -11,7 +11,7 @@ from math import ceil, sqrt
 import numpy as np
 
 from ..arrays import Complex, Progress, unwatched
-from ..kernels.cores import share_out
+from ..kernels.cores import checkpoint, share_out
 from ..kernels.simd import aligned, blank
 from ..model.smoothing import low_pass
 from ..priors.patches import Patches
@@ -35,6 +35,7 @@ _FEWEST, _PER_GAP = 12, 24  # iterations: to reach past the last sample, and for
 _STRIDE = 1.2  # times the textbook step, under a classical penalty; with momentum, it is stable below 4/3
 # Of the signal. A hard constraint that leaves less unexplained may stay; one that leaves more has the wrong phase.
 _RIGHT_PHASE, _WRONG_PHASE = 0.06, 0.2
+_UNFOLDING_STEPS = 25  # more gain nothing up to threefold acceleration
 _REFINE_EVERY = 4
 _REFINE_UNTIL = 30  # later corrections fit the noise
 _NONE = np.zeros((0, 0, 0), np.float32)
@@ -161,10 +162,33 @@ def _unexplained(system: System, residual: Complex) -> float:
     return sqrt(max(left, 0) / max(whole, noise, 1e-30))
 
 
+def _unfolded(system: System) -> Complex:
+    """SENSE by conjugate gradients. With no centre, gradient steps take hundreds of rounds to part smooth aliases."""
+    maps, damping = system.maps[0], np.float32(_MODEL_ERROR**2 + system.noise**2)
+    residual = (maps.conj() * system.images).sum(axis=0)
+    image, direction, size = np.zeros_like(residual), residual.copy(), float(np.vdot(residual, residual).real)
+    for _ in range(_UNFOLDING_STEPS):
+        checkpoint()
+        turned = damping * direction
+        for coil in maps:
+            turned += coil.conj() * system.normal((coil * direction)[None])[0]
+        step = np.float32(size / (float(np.vdot(direction, turned).real) or 1))
+        image += step * direction
+        residual -= step * turned
+        before, size = size, float(np.vdot(residual, residual).real)
+        direction = residual + np.float32(size / (before or 1)) * direction
+    return np.asarray(image)
+
+
 def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) -> Fit:
-    """From zero. Under a classical penalty this is accelerated proximal gradient (Beck and Teboulle 2009)."""
+    """Under a classical penalty this is accelerated proximal gradient (Beck and Teboulle 2009)."""
     run, rule, coils = _Iteration(system, schedule), schedule.regulariser, len(system.images)
     falling, most = _lengths(system, schedule)
+    warm = coils > 1 and not (
+        system.centred or system.complete or schedule.refine_radius
+    )  # maps from calibration lines
+    if warm:
+        run.images[0][...] = run.ahead[0][...] = _unfolded(system)
     noise = schedule.strength * system.noise
     first = max(_FIRST / min(coils, 2), 1.2 * noise)
     last = max((1 if system.complete else _LAST) * noise, _MODEL_ERROR)
@@ -181,7 +205,7 @@ def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) 
         progress((done - 1) / most)
         # The first step lands on the conventional image, and an overshoot there would ring on for long.
         step = _STRIDE * run.textbook if rule and done > 1 else run.textbook
-        residual = run.descend(step, done == 1)
+        residual = run.descend(step, done == 1 and not warm)
         if 4 < done == hard < most:
             missed = _unexplained(system, residual)
             hard = most if missed < _RIGHT_PHASE else hard
