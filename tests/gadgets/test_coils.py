@@ -55,15 +55,17 @@ def test_a_large_array_is_compressed_at_no_cost():
 
 
 def test_prewhitening_pays_with_a_noisy_channel():
-    def quality(readouts):
-        pixels = result(replace(scan.scan, readouts=readouts)).pixels
+    def quality(readouts, **settings):
+        pixels = result(replace(scan.scan, readouts=readouts), settings=settings).pixels
         return np.diff((pixels / np.maximum(scan.truth, 0.3))[0, 20:44, 20:44]).std() / pixels.mean()
 
     scan, random, readouts = array_scan(2, noise=0.01), np.random.default_rng(1), []
     for readout in scan:
         readout.data[0] += 20 * scan.sample_noise * random.normal(size=2 * readout.data.shape[1]).view(complex)
         readouts.append(readout)
-    assert quality(readouts) < 0.7 * quality(readouts[1:])
+    unwhitened = quality(readouts[1:], **{"prewhiten.from_data": False})
+    assert quality(readouts) < 0.7 * unwhitened
+    assert quality(readouts[1:]) < 0.7 * unwhitened  # with no noise scan, by the band outside the FOV
 
 
 def test_skipped_lines_without_any_calibration_are_warned_of():

@@ -5,7 +5,6 @@ from math import ceil, log, sqrt
 from statistics import median
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Complex, Real
 from .encoding import Encoding
@@ -49,7 +48,7 @@ def outside_fov(samples: Samples) -> float | None:
     low, high = ceil(_BAND[0] * speed * count), int(min(_BAND[1] * speed, 0.45) * count)
     if high - low < 3:
         return None
-    spectrum = fft.fft(samples.data[:, -count:] * _taper(count))
+    spectrum = np.fft.fft(samples.data[:, -count:] * _taper(count), norm="forward") * np.float32(count)
     return _level(np.abs(np.concatenate([spectrum[:, low:high], spectrum[:, 1 - high : 1 - low]], axis=1)) ** 2)
 
 
