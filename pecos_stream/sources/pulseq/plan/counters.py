@@ -9,12 +9,14 @@ import numpy as np
 from ....errors import PecosError
 from ....mrd.readout import NOT_IMAGE, Flag, calibration_only
 from .axes import SAME, Axes
+from .calibration import mark_calibration
 from .traces import Trace
 
 LABELS = {"SLC": "slice", "ECO": "contrast", "PHS": "phase", "REP": "repetition", "SET": "set", "AVG": "average"}
 FRAME = ("slice", "contrast", "phase", "repetition", "set")
 _SAME_SLICE_M = 2e-5
 _NAVIGATOR_VISITS = 3  # times as often as the other lines: once in every shot
+_TIMING = slice(4)  # of `_conditions`: all but the gradients
 _Visits = dict[Hashable, list[Trace]]
 
 
@@ -24,10 +26,12 @@ def count(traces: Sequence[Trace], axes: Axes, notes: list[str]) -> dict[int, fl
     labelled = _take_labels(traces, imaging)
     offsets = _slices(traces, imaging, axes, "slice" in labelled, notes)
     places = dict(zip(imaging, _places(imaging, axes), strict=True))
-    _calibration(imaging, places)
+    mark_calibration(imaging, places, axes, notes)
     imaging = [trace for trace in imaging if not calibration_only(trace.flags)]
     if "contrast" not in labelled:
-        _contrasts(_visits(imaging, places), notes)
+        # Half pulses are played under either sign of the slice gradient, and their signals added.
+        signs = {np.sign(round(t.window.shot.played.gradient @ axes.basis[2])) for t in imaging if t.window.shot}
+        _contrasts(_visits(imaging, places), _TIMING if signs == {-1, 1} and not axes.volume else slice(None), notes)
     imaging = [trace for trace in imaging if not trace.flags & NOT_IMAGE]
     _repeats(_visits(imaging, places), labelled, notes)
     # A navigator serves the image data that follow it.
@@ -130,15 +134,6 @@ def _retraces(marks: np.ndarray, other: np.ndarray) -> bool:
     return bool(backward and np.abs(np.cross(marks - other[0], chord)).max() < 2 * SAME * np.linalg.norm(chord))
 
 
-def _calibration(imaging: Sequence[Trace], places: dict[Trace, Hashable]) -> None:
-    """Reference lines that fill the gaps of the image's own are image data too."""
-    references = [trace for trace in imaging if trace.window.labels.get("REF")]
-    only = {trace for trace in references if not trace.window.labels.get("IMA")}
-    apart = {places[trace] for trace in only} & {places[trace] for trace in imaging if trace not in only}
-    for trace in references:
-        trace.flags |= Flag.CALIBRATION if apart and trace in only else Flag.CALIBRATION_AND_IMAGING
-
-
 def _visits(imaging: Sequence[Trace], places: dict[Trace, Hashable]) -> _Visits:
     """The traces that no counter so far tells apart, by their image and their place."""
     visits: _Visits = defaultdict(list)
@@ -156,19 +151,19 @@ def _conditions(trace: Trace) -> tuple[int, ...]:
     return (*(round(1e6 * t + 0.123) for t in times_s), round(10 * shot.played.pulse.flip_deg), shot.gradients)
 
 
-def _contrasts(visits: _Visits, notes: list[str]) -> None:
+def _contrasts(visits: _Visits, telling: slice, notes: list[str]) -> None:
     """Where most places are measured under several conditions, each of them is an image."""
 
     def sort(traces: list[Trace], by: slice) -> list[list[Trace]]:
         groups: dict[tuple[int, ...], list[Trace]] = defaultdict(list)
         for trace in traces:
             groups[_conditions(trace)[by] if traces[1:] else ()].append(trace)
-        return [groups[key] for key in sorted(groups, key=lambda key: key[:4])]
+        return [groups[key] for key in sorted(groups, key=lambda key: key[_TIMING])]
 
-    variants = [sort(traces, slice(None)) for traces in visits.values()]
+    variants = [sort(traces, telling) for traces in visits.values()]
     contrasts = median_low(map(len, variants))
     if contrasts == 1:  # a navigator has the same place in each train, whatever that train's gradients
-        variants = [sort(traces, slice(4)) for traces in visits.values()]
+        variants = [sort(traces, _TIMING) for traces in visits.values()]
     usual = median_low(len(group) for groups in variants for group in groups)
     for groups in variants:
         if len(groups) > contrasts:
@@ -177,7 +172,7 @@ def _contrasts(visits: _Visits, notes: list[str]) -> None:
             for trace in (trace for group in spare for trace in group):
                 trace.flags |= Flag.NAVIGATOR
             groups = best if contrasts > 1 else []
-            groups.sort(key=lambda group: _conditions(group[0])[:-1])
+            groups.sort(key=lambda group: _conditions(group[0])[_TIMING])
         for contrast, group in enumerate(groups):
             for trace in group:
                 trace.counters["contrast"] = contrast

@@ -44,8 +44,9 @@ def encode(
             limits[f"step_{axis}"] = CounterRange(int(numbers.min()), int(numbers.max()), centre)
             factors[axis - 1] = _acceleration(numbers[[not calibration_only(trace.flags) for trace in imaging]])
         square = round(sizes[1] * steps[1] * fov_mm[0] / fov_mm[1])
-        if square < sizes[0] <= _SLACK * square + 2 and np.ptp(np.diff(imaging[0].k(axes)[:, 0])) > SAME:
-            sizes[0] = square  # samples on the ramps overshoot
+        per_cycle = 1 / np.abs(np.diff(imaging[0].k(axes)[:, 0])).clip(1e-6)
+        if abs(sizes[0] - square) <= (_SLACK - 1) * square + 2 and np.abs(per_cycle - per_cycle.round()).max() > 1e-3:
+            sizes[0] = square  # samples on the ramps, or at a rounded dwell, end near the edge and not on it
     for name in ("step_1", "step_2", *LABELS.values(), "segment"):
         limits.setdefault(name, CounterRange(0, max(trace.counters.get(name, 0) for trace in imaging), 0))
     if max(*sizes, *(span.maximum for span in limits.values())) > 65535:

@@ -127,8 +127,21 @@ def _check_features(file: SequenceText) -> None:
 def _for_pypulseq(file: SequenceText) -> str:
     """The text less what `pypulseq` 1.5.0 stumbles over, and what is read here or moves no sample."""
     text = re.sub(rf"^extension ({'|'.join(_READ_HERE)}) .*\n(?:[^\n\[].*\n)*", "", file.text, flags=re.M)
+    if file.version < (1, 4):
+        text = re.sub(r"^(num_samples (\d+)\n)((?:[-+.\d].*\n)+)", _repacked, text, flags=re.M)
     # Labels are read here too, since it knows only those of its own release.
     return re.sub(r"^(\d+[ \t]+-?\d+)[ \t]+[A-Z][A-Z_0-9]*[ \t]*$", r"\1 TRID", text, flags=re.M)
+
+
+def _repacked(shape: re.Match[str]) -> str:
+    """An old shape that packing left as long as it was, which `pypulseq` fails on. Its first value is made a run."""
+    values = shape[3].split()
+    if len(values) != int(shape[2]):
+        return shape[0]
+    first = values[0]
+    in_run = len(values) > 2 and float(first) == float(values[1])
+    rest = [first, first, str(round(float(values[2])) - 1), *values[3:]] if in_run else values[1:]
+    return shape[1] + "\n".join([first, first, "-1", *rest, ""])  # a count gives a run's length less 2
 
 
 def _cause(file: SequenceText, error: Exception) -> str:

@@ -37,7 +37,7 @@ def roles(intervals: Sequence[Interval], refocusing: str | None, notes: list[str
         found = _guess(intervals, proven)
     found = _without_preparation(intervals, found)
     guessed = [(i.played.pulse, role) for i, role in zip(intervals, found, strict=True) if _undefined(i)]
-    if len({pulse.kind for pulse, _ in guessed}) > 1:
+    if any(role != "excitation" or pulse.flip_deg > _RIGHT_ANGLE_DEG for pulse, role in guessed):
         said = [
             f"{_angles(angles)} {verb}"
             for wanted, verb in (("excitation", "excite"), ("refocusing", "refocus"), ("other", "only prepare"))
