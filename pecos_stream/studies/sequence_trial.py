@@ -44,7 +44,7 @@ class SequenceTrial:
         """The readouts carry their k, so the scan is reconstructed with or without the sequence."""
         header = Header((), receiver_channels=self.faults.coils, noise_bandwidth=1.0)
         readouts = Paired(self.plan, list(self._raw()), None, siemens=False)
-        return Scan(header_xml(self.plan, header, list(self.plan.notes)), readouts, len(self.plan.traces))
+        return Scan(header_xml(self.plan, header), readouts, len(self.plan.traces))
 
     def __str__(self) -> str:
         plan = self.plan

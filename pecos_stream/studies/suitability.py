@@ -37,7 +37,7 @@ class Coverage:
 def inspect_sequence(plan: SequencePlan) -> tuple[Inspection, list[tuple[str, str]]]:
     """The frames that a sequence would give, and rows of label and text that end in the verdict."""
     raw = [Readout(ReadoutHead(), np.ones((1, window.adc.samples), np.complex64)) for window in plan.windows]
-    scan = Scan(header_xml(plan, Header(()), []), Paired(plan, raw, None, siemens=False))
+    scan = Scan(header_xml(plan, Header(())), Paired(plan, raw, None, siemens=False))
     chain = Catalog().load("fft")
     chain = replace(chain, steps=tuple(step for step in chain.steps if step.name in _PLACING))
     found = inspect_scan(scan, chain)

@@ -28,4 +28,5 @@ def run_trial(scan: Scan, chain: str, *, to: str | None = None, report: Reporter
     seconds = perf_counter() - start
     series = [image for image in images if image.head.series_index == images[0].head.series_index]
     series.sort(key=lambda image: (moment(image), image.head.slice))
-    return Trial(chain, np.stack([image.data[0] for image in series]), series[0].head.fov_mm, seconds)
+    pixels = np.stack([image.data[0] for image in series])
+    return Trial(chain, np.abs(pixels) if np.iscomplexobj(pixels) else pixels, series[0].head.fov_mm, seconds)

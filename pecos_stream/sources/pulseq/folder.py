@@ -12,7 +12,7 @@ from ..reader import Options, from_extra
 from .identity import Identity, identify, raw_header
 from .plan import SequencePlan, plan_sequence
 from .playing.text import SequenceText
-from .scans import is_paired, paired
+from .scans import is_paired, paired_live
 
 _Stamp = tuple[Path, int, int]  # a file, its size and the time of its last change
 _KEPT_PLANS = 8
@@ -33,9 +33,9 @@ class SequenceFolder:
     def __call__(self, scan: Scan) -> Adapted | None:
         """The scan under its sequence; None for one that shows no sign of Pulseq and describes itself."""
         header = raw_header(scan.xml)
-        if is_paired(header):
-            return None
         identity = identify(header)
+        if is_paired(header) or identity.product:
+            return None
         stamp = self._match(identity)
         if stamp is None:
             if not identity.pulseq and _describes_itself(header, scan):
@@ -51,8 +51,9 @@ class SequenceFolder:
                 plan = self._plan(stamp)
         except PecosError as error:  # the client need not learn where the folder is
             raise PecosError(str(error).replace(str(stamp[0]), stamp[0].name)) from None
-        how = "signature" if identity.signatures else "name alone"
-        made = paired(plan, scan, header, live=True)
+        signed = plan.files[0].signature in (*identity.signatures, *identity.names)
+        how = "signature" if signed else "name alone"
+        made = paired_live(plan, scan, header, certain=signed)
         return Adapted(made, notes=(f"The sequence is {printable(plan.name)}, found by its {how}.",))
 
     def _make_plan(self, stamp: _Stamp) -> SequencePlan:
@@ -76,11 +77,11 @@ class SequenceFolder:
 
     def _match(self, identity: Identity) -> _Stamp | None:
         known = self._index()
-        if identity.signatures:
-            found = [stamp for stamp, (signatures, _, _) in known.items() if signatures & set(identity.signatures)]
-            found = [stamp for stamp in found if known[stamp][2] in identity.signatures] or found
-        else:
-            found = [stamp for stamp in known if stamp[0].stem.lower() in identity.names]
+        hashes = set(identity.signatures or identity.names)  # a signature may stand in a field of any name
+        found = [stamp for stamp, (signatures, _, _) in known.items() if signatures & hashes]
+        found = [stamp for stamp in found if known[stamp][2] in hashes] or found  # an edited copy keeps its signature
+        if not identity.signatures:
+            found = found or [stamp for stamp in known if stamp[0].stem.lower() in identity.names]
             found = found or [stamp for stamp, (_, name, _) in known.items() if name and name in identity.names]
         if len({known[stamp][2] for stamp in found}) > 1:
             names = ", ".join(printable(path.name) for path, _, _ in found[:8])

@@ -11,7 +11,7 @@ SIGNATURE = "pulseq_signature"  # a user parameter of the scans made here
 _POINT = Space((1, 1, 1), (1.0, 1.0, 1.0))
 _NAMING = ("sequenceName", "protocolName", "seriesDescription", "sequence_type")
 _HASH = re.compile(r"(?<![0-9a-f])[0-9a-f]{32}(?![0-9a-f])")
-_ABOUT_SEQUENCE = re.compile(r"seq|sign|hash|md5", re.I)
+_ABOUT_SEQUENCE = re.compile(r"seq|signature|^(hash|md5)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Identity:
     signatures: tuple[str, ...]
     names: tuple[str, ...]  # in lower case, without a folder or the ending
     pulseq: bool  # whether anything shows that a Pulseq file was played
+    product: bool  # whether it is a scan of one of the vendor's sequences
 
 
 def raw_header(xml: bytes) -> Header:
@@ -41,9 +42,10 @@ def identify(header: Header) -> Identity:
     signatures = [
         found
         for name, text in texts.items()
-        if _ABOUT_SEQUENCE.search(name) or name in _NAMING or _HASH.fullmatch(text)
+        if _ABOUT_SEQUENCE.search(name) or name in _NAMING
         for found in _HASH.findall(text)
     ]
     names = [PureWindowsPath(text).name.removesuffix(".seq") for text in texts.values()]
     shown = any("pulseq" in f"{name.lower()} {text}" or text.endswith(".seq") for name, text in texts.items())
-    return Identity(tuple(dict.fromkeys(signatures)), tuple(dict.fromkeys(names)), shown or bool(signatures))
+    product = texts.get("sequenceName", "").startswith("%siemensseq%")
+    return Identity(tuple(dict.fromkeys(signatures)), tuple(dict.fromkeys(names)), shown or bool(signatures), product)

@@ -14,7 +14,7 @@ from ..matfile import MatFile
 from ..reader import Files, Options, paths
 from ..windows import MARCOS_CIC
 from .pairing import Assembler
-from .phases import choose_demodulation
+from .phases import best_choice, phase_choices
 from .plan import SequencePlan, plan_sequence
 from .scans import from_samples, header_xml, split
 
@@ -46,9 +46,9 @@ class SequenceLayout:
             raise PecosError(f"averages must be a whole number from 1 to 65535, not {averages}.")
         options = Options(fov_mm, matrix, refocusing=refocusing)
         self.plan = plan_sequence(paths(files), options, averages=averages)
-        self.conjugate, self.adc_phase = conjugate, adc_phase
+        self.conjugate = conjugate
         self.header = Header((), 1e6 * (frequency_mhz or 0) or None, parameters=MARCOS_CIC, details=_SYSTEM)
-        choose_demodulation(self.plan, self.header, None, adc_phase, [])  # a wrong setting shows before the scan
+        self.phases = phase_choices(self.plan, self.header, adc_phase)
 
 
 class SequenceCutter:
@@ -58,7 +58,7 @@ class SequenceCutter:
         self._layout, plan = layout, layout.plan
         self._assembler: Assembler | None = None
         self._channels = 0
-        self.xml = header_xml(plan, layout.header, list(plan.notes))
+        self.xml = header_xml(plan, layout.header)
         self.dwell_us = 1e6 * plan.windows[-1].adc.dwell_s
         self.runs, self.count, self.volume = len(plan.runs), len(plan.traces), plan.axes.volume
         self.done = 0  # runs
@@ -81,7 +81,7 @@ class SequenceCutter:
             raise PecosError(f"This run has {len(samples)} channels, but the runs before it had {self._channels}.")
         raw = split(windows, samples.conj() if layout.conjugate else samples, _HEAD)
         if self._assembler is None:
-            demodulation = choose_demodulation(plan, layout.header, raw, layout.adc_phase, [])
+            demodulation, _ = best_choice(plan, layout.header, raw, layout.phases)
             self._assembler = Assembler(plan, demodulation, siemens=False)
         self._channels, self.done = len(samples), self.done + 1
         return [readout for given in raw for readout in self._assembler.take(given)]

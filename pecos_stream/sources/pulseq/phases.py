@@ -17,7 +17,7 @@ from .plan.traces import Trace
 from .playing import Window
 from .playing.events import Real
 
-_Choice = tuple[Demodulation | None, str]  # with its note
+Choice = tuple[Demodulation | None, str]  # with its note
 _frame = attrgetter(*FRAME)
 _POINTS = 48  # along each axis: enough for an object's outline
 _SHARPER = 1.02  # the right phases won by 8 % on a measured phantom that nearly fills its FOV
@@ -25,10 +25,8 @@ _MORE_CENTRAL = 1.2  # a smaller shift of the image may be one that the sequence
 _PHASE_RAD = 0.02  # the file's rounding, after an echo train
 
 
-def choose_demodulation(
-    plan: SequencePlan, header: Header, raw: Iterable[Readout] | None, setting: str, notes: list[str]
-) -> Demodulation | None:
-    """What to take off the samples. Where that is open and `raw` can be read ahead, the sharpest image decides.
+def phase_choices(plan: SequencePlan, header: Header, setting: str) -> list[Choice]:
+    """What may have to be taken off the samples, the likeliest first.
 
     The sign is open on any console, since consoles differ in which of I + iQ and I - iQ they hand out.
     """
@@ -46,7 +44,7 @@ def choose_demodulation(
     def both(window: Window) -> Real:
         return receiver(window) + unfollowed(window)
 
-    def signs(phase: Demodulation, text: str) -> list[_Choice]:
+    def signs(phase: Demodulation, text: str) -> list[Choice]:
         return [(phase, text.format("")), (lambda window: -phase(window), text.format(", with the opposite sign"))]
 
     applied = signs(receiver, "The ADC events' phase and frequency were applied{}; --adc-phase overrides that.")
@@ -55,24 +53,23 @@ def choose_demodulation(
         np.ptp(receiver(window)) > _PHASE_RAD for window in {t.window.adc: t.window for t in imaging}.values()
     )
     stray = _varies(imaging, unfollowed)
-    choices: list[_Choice] = [(None, "")]  # the expected one first
+    choices: list[Choice] = [(None, "")]
     if setting != "auto":
         choices = choices if setting == "skip" else [(applied[setting == "opposite"][0], "")]
     elif not is_siemens(header) and (modulated or _varies(imaging, lambda window: window.adc.phase_rad)):
-        done: _Choice = (None, "The console was taken to have applied the ADC's phase; --adc-phase overrides that.")
+        done: Choice = (None, "The console was taken to have applied the ADC's phase; --adc-phase overrides that.")
         choices = [*applied, done] if "marcos" in system else [done, *applied]
         choices += signs(both, mended) * stray
     if stray and setting == "auto":
-        # Unseen, only the pulses' phases are sure to give a sharp image. Their sign is as measured on Siemens data.
-        unseen = raw is None and len(choices) == 1
-        choices = signs(unfollowed, mended) if unseen else choices + signs(unfollowed, mended)
-    best = 0 if raw is None or len(choices) == 1 else _sharpest(plan, header, raw, [phase for phase, _ in choices])
-    chosen, note = choices[best]
-    if note:
-        notes.append(note)
+        choices += signs(unfollowed, mended)
     if plan.axes.volume and any(plan.slices_m.values()) and not stray:
-        return _centred_on_slabs(plan, chosen)
-    return chosen
+        return [(_centred_on_slabs(plan, phase), note) for phase, note in choices]
+    return choices
+
+
+def best_choice(plan: SequencePlan, header: Header, raw: Iterable[Readout], choices: list[Choice]) -> Choice:
+    """Where there is a choice, `raw` is read to the end of its first image, and the sharpest decides."""
+    return choices[_sharpest(plan, header, raw, [phase for phase, _ in choices]) if choices[1:] else 0]
 
 
 def _varies(imaging: list[Trace], phase: Callable[[Window], float]) -> bool:

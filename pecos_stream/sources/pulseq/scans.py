@@ -1,7 +1,8 @@
 """A sequence and its raw data as one scan."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import tee
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from ...mrd.readout import Readout, ReadoutHead, Scan
 from ..reader import Options
 from .identity import SIGNATURE, identify, is_siemens, raw_header
 from .pairing import Paired, check_sizes, kept
-from .phases import choose_demodulation
+from .phases import best_choice, phase_choices
 from .plan import SequencePlan, plan_sequence
 from .playing import Window
 
@@ -27,7 +28,10 @@ def with_sequence(raw: Scan, options: Options, sizes: Iterable[tuple[int, int]] 
     """A file's scan under `options.seq`. `sizes`, each readout's flags and samples, spare a pass through the file."""
     header = raw_header(raw.xml)
     plan = plan_sequence(options.seq, options)
-    recorded, own = identify(header).signatures, [file.signature for file in plan.files]
+    identity = identify(header)
+    if identity.product:
+        raise PecosError("The scan was run with one of Siemens' own sequences, and not a Pulseq file. Leave --seq out.")
+    recorded, own = identity.signatures, [file.signature for file in plan.files]
     if recorded and not {*own, *(file.digest for file in plan.files)} & set(recorded):
         raise PecosError(
             f"The scan was run with the sequence whose signature is {recorded[0]}, but {plan.name} has {own[0]}. "
@@ -71,17 +75,32 @@ def is_paired(header: Header) -> bool:
     return SIGNATURE in header.parameters and "readout_start_us" in header.parameters
 
 
-def paired(plan: SequencePlan, raw: Scan, header: Header, adc_phase: str = "auto", *, live: bool = False) -> Scan:
-    """The scan that `raw`, with this header, is under the plan. The readouts of a `live` one are read only once."""
-    notes = list(plan.notes)
-    demodulation = choose_demodulation(plan, header, None if live else raw.readouts, adc_phase, notes)
-    readouts = Paired(plan, raw.readouts, demodulation, is_siemens(header), live and not identify(header).signatures)
-    return Scan(header_xml(plan, header, notes), readouts, len(plan.traces), (*raw.notices, *plan.warnings))
+def paired(plan: SequencePlan, raw: Scan, header: Header, adc_phase: str) -> Scan:
+    """The scan that a file, with this header, is under the plan."""
+    demodulation, note = best_choice(plan, header, raw.readouts, phase_choices(plan, header, adc_phase))
+    readouts = Paired(plan, raw.readouts, demodulation, is_siemens(header))
+    return Scan(header_xml(plan, header, note), readouts, len(plan.traces), (*raw.notices, *plan.warnings))
 
 
-def header_xml(plan: SequencePlan, raw: Header, notes: list[str]) -> bytes:
+def paired_live(plan: SequencePlan, raw: Scan, header: Header, *, certain: bool) -> Scan:
+    """The same for readouts that are still to come. Unless the plan is `certain`, images wait for the right count."""
+    choices = phase_choices(plan, header, "auto")
+
+    def readouts() -> Iterator[Readout]:
+        ahead, behind = tee(raw.readouts)
+        demodulation, _ = best_choice(plan, header, ahead, choices)
+        del ahead  # or it would keep the whole scan
+        yield from Paired(plan, behind, demodulation, is_siemens(header), withhold=not certain)
+
+    note = "The first image shows whether the ADC's or the pulses' phases are taken off the samples." * (
+        len(choices) > 1
+    )
+    return Scan(header_xml(plan, header, note), readouts(), len(plan.traces), (*raw.notices, *plan.warnings))
+
+
+def header_xml(plan: SequencePlan, raw: Header, note: str = "") -> bytes:
     """The sequence's encoding and timing, with the raw header's system, study and patient."""
-    file = plan.files[0]
+    file, notes = plan.files[0], [*plan.notes, note]
     parameters = {
         **raw.parameters,
         **_STATED,
@@ -91,8 +110,8 @@ def header_xml(plan: SequencePlan, raw: Header, notes: list[str]) -> bytes:
     if is_siemens(raw):
         parameters[K_SIGNS] = "1,1,1"  # the interpreter plays each axis against its direction
         if file.version < (1, 4):
-            notes = [*notes, "Siemens' interpreters before Pulseq 1.4 reversed x, so check left and right."]
-    parameters |= {f"PecosNote{number}": note for number, note in enumerate(notes, 1)}
+            notes.append("Siemens' interpreters before Pulseq 1.4 reversed x, so check left and right.")
+    parameters |= {f"PecosNote{number}": text for number, text in enumerate(filter(None, notes), 1)}
     header = Header(
         (plan.encoding,),
         frequency_hz=raw.frequency_hz,

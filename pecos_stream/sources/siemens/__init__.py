@@ -19,7 +19,6 @@ __all__ = ["READER"]
 
 _UNKNOWN = Space((1, 1, 1), (1.0, 1.0, 1.0))
 _CARDS = ("sWipMemBlock", "sWiPMemBlock")  # as VD and VB spell it
-_NOISE_DWELL_US = 5.0  # of the adjustment's noise readouts, whatever its protocol says; so siemens_to_ismrmrd has it
 
 
 def _open(path: Path, options: Options) -> Scan:
@@ -63,7 +62,7 @@ def _noise(adjustments: list[Measurement], scan: Measurement) -> list[Measuremen
         return []
     for adjustment in reversed(adjustments):
         records = [
-            replace(record, head=replace(record.head, flags=Flag.NOISE, dwell_us=_NOISE_DWELL_US))
+            replace(record, head=replace(record.head, flags=Flag.NOISE))
             for record in adjustment.records
             if record.head.flags & Flag.NOISE and record.coils == scan.records[-1].coils
         ]

@@ -149,8 +149,17 @@ def _measurement(path: Path, file: BinaryIO, start: int, end: int, tabled: bool)
             raise _cut_off(path, end, f"readout {len(records) + 1} ends at {offset + length}")
         if not mask & other:
             centre = int(mdh["CenterLin"]), int(mdh["CenterPar"])
-            records.append(Record(_head(mdh, mask, dwell_ns / 1e3), offset + lead, coils, samples, centre))
+            dwell_us = _noise_dwell_us(protocol, samples, tabled) if _flags(mask) & Flag.NOISE else dwell_ns / 1e3
+            records.append(Record(_head(mdh, mask, dwell_us), offset + lead, coils, samples, centre))
         offset += length
+
+
+def _noise_dwell_us(protocol: dict[str, Any], samples: int, tabled: bool) -> float:
+    """The file does not state it. These are the values of siemens_to_ismrmrd."""
+    adjustments = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
+    return adjustments.get(
+        str(protocol.get("Dicom", {}).get("tProtocolName")), (7680 if tabled else 1e6 / 130) / samples
+    )
 
 
 def _head(mdh: Any, mask: int, dwell_us: float) -> ReadoutHead:

@@ -96,7 +96,10 @@ def _lines(windows: Sequence[Window], same: float) -> tuple[Real | None, dict[Pa
     read = exact[most[0]]
     lines = {path: _stretches(path, read, same) for path in uses}
     covered = sum(uses[path] * (stop - start) for path, found in lines.items() for start, stop in found)
-    return (read, lines) if covered >= _MOSTLY * total else (None, None)
+    longest = max(np.ptp(path.k @ read) for path in uses)
+    # Beside a spiral that reaches as far, the lines are its reference scan, however many they are.
+    curled = any(not lines[path] and np.sort(np.ptp(path.k, axis=0))[1] > _MOSTLY * longest for path in uses)
+    return (read, lines) if covered >= _MOSTLY * total and not curled else (None, None)
 
 
 def _stretches(path: Path, read: Real, same: float) -> list[tuple[int, int]]:

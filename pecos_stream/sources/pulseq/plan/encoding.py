@@ -29,7 +29,7 @@ def encode(
     limits: dict[str, CounterRange] = {}
     steps, factors = [1.0, 1.0, 1.0], [1, 1]
     if axes.lines is None:
-        kind, sizes = _paths(imaging, axes)
+        kind, sizes = _paths([trace for trace in imaging if not calibration_only(trace.flags)], axes)
     else:
         kind, sizes = _kind_of_lines(imaging), [_readout_size(imaging), 1, 1]
         for axis in (1, 2)[: 1 + axes.volume]:
@@ -97,7 +97,8 @@ def _readout_size(imaging: Sequence[Trace]) -> int:
     low, high = min(float(kx.min()) for kx in lines), max(float(kx.max()) for kx in lines)
     step = min(1.0, max(np.abs(np.diff(kx)).max() for kx in lines))
     if abs(low + high) < 2:
-        size = float(high - low + step)
+        own = max(float(np.ptp(kx)) for kx in lines)  # the two directions may lie a sample apart
+        size = float((own if own > high - low - 2 else high - low) + step)
         return round(size) if abs(size - round(size)) < 2 * SAME and step > 1 - SAME else 2 * round(size / 2)
     return 2 * math.ceil(max(-low, high) - 2 * SAME)
 

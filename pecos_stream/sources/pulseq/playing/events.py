@@ -4,7 +4,9 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +97,9 @@ def read_events(file: SequenceText) -> Events:
         )
     _check_features(file)
     sequence = pypulseq.Sequence(use_block_cache=False)
+    # For a file before 1.5 it unpacks each pulse anew in every block, which is half of its time.
+    unpacked = lru_cache(1024)(sequence.rf_from_lib_data)
+    sequence.rf_from_lib_data = lambda row, use="": copy(unpacked(tuple(row), use))
     try:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             plain = Path(folder, "plain.seq")
