@@ -37,13 +37,19 @@ def replay(
     seq: SeqOption = None,
     refocusing: RefocusingOption = None,
     adc_phase: AdcPhaseOption = "auto",
+    limit: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Change a limit, as for serve. Can be repeated.")
+    ] = None,
 ) -> None:
     """Reconstruct a raw file, here or on a server."""
     from ..export import check_output, write_images
     from ..mrd.files import write_scan
     from ..serve.client import run_scan
+    from ..serve.daemon import changed_limits
 
-    overrides = parse_settings(settings)
+    if limit and to:
+        raise PecosError("--limit does not go with --to: a server has its own. Give it to serve.")
+    overrides, limits = parse_settings(settings), changed_limits(limit or ())
     scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
     if output.suffix.lower() == ".mrd":
         if chain != "default" or overrides or to or realtime:
@@ -59,7 +65,15 @@ def replay(
     try:
         with ScanProgress(scan.count) as bar:
             for image in run_scan(
-                scan, chain, overrides, to=to, realtime=realtime, keys=keys, report=bar.report, sent=bar.sent
+                scan,
+                chain,
+                overrides,
+                to=to,
+                realtime=realtime,
+                keys=keys,
+                limits=limits,
+                report=bar.report,
+                sent=bar.sent,
             ):
                 images.append(image)
     finally:

@@ -48,6 +48,8 @@ def simulate(
     field: Annotated[Path | None, Option(metavar="FILE.npy", help="A field map in Hz that spans the FOV.")] = None,
     repetitions: Annotated[int, Option(help="Each has fresh noise.")] = 1,
     seed: Annotated[int, Option(help="Of the noise.")] = 0,
+    interference: Annotated[float, Option(help="From the room, in the unit of --noise: a line and white noise.")] = 0,
+    sensors: Annotated[int, Option(help="Further channels, which see the room and not the object.")] = 0,
     seq: Annotated[
         list[Path] | None, Option(metavar="FILE.seq", help="Play this Pulseq file, or several, for a trajectory.")
     ] = None,
@@ -76,6 +78,8 @@ def simulate(
     faults = sim.Faults(
         noise=noise,
         coils=coils,
+        interference=interference,
+        sensors=sensors,
         shim_hz=_triple(shim_hz, "--shim-hz", least=1) or (0, 0, 0),
         field_hz=read_array(field) if field else None,
     )
@@ -83,10 +87,13 @@ def simulate(
     simulation: sim.Simulation | SequenceTrial
     if seq:
         own = {"trajectory": trajectory, "oversampling": oversampling, "dwell_us": dwell_us, **asdict(options)}
-        if given := [name for name, value in own.items() if value is not None] + ["repetitions"] * (repetitions != 1):
-            raise PecosError(
-                f"--{given[0].replace('_', '-')} does not go with --seq: the sequence says what is played."
-            )
+        own |= {
+            "repetitions": repetitions - 1 or None,
+            "interference": interference or None,
+            "sensors": sensors or None,
+        }
+        if given := [name for name, value in own.items() if value is not None]:
+            raise PecosError(f"--{given[0].replace('_', '-')} goes with the built-in trajectories, and not with --seq.")
         plan = open_sequence(seq, fov, sizes * 2 if sizes and len(sizes) == 1 else sizes, refocusing)
         simulation = SequenceTrial(plan, scanned, faults, seed)
     elif refocusing:

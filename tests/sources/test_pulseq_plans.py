@@ -249,3 +249,41 @@ def test_a_sequence_without_an_image_says_so(plan):
     with pytest.raises(PecosError, match="centre of k-space"):
         plan(gradient_echo(range(8, 16)))
     assert plan(gradient_echo(), Options(fov_mm=(200, 200)), fov=None).encoding.recon.matrix == (N, N, 1)
+
+
+def test_slices_that_are_excited_at_once_draw_a_warning(plan):
+    sequence = pp.Sequence(SYSTEM)
+    rf, select, rephase = pp.make_sinc_pulse(0.3, duration=2e-3, slice_thickness=0.005, return_gz=True, system=SYSTEM)
+    rf.signal = rf.signal * (1 + 2 * np.cos(2 * np.pi * 8000 * (rf.t - rf.center)))
+    for ky in LINES:
+        sequence.add_block(rf, select)
+        sequence.add_block(rephase, lobe("x", -readout()[2] / 2), lobe("y", ky))
+        sequence.add_block(*readout()[:2])
+    assert "excites 3 slices at once" in plan(sequence).warnings[0]
+    assert not plan(gradient_echo([{"ky": ky, "slice_m": 0.01} for ky in LINES])).warnings
+
+
+def test_a_reference_scan_serves_the_coil_maps_alone(plan):
+    lines = [*({"ky": ky, "degrees": 5} for ky in range(-6, 6)), *LINES[::2]]
+    made = plan(gradient_echo(lines))
+    assert [trace.flags == Flag.CALIBRATION for trace in made.traces] == [True] * 12 + [False] * 16
+    assert (made.encoding.calibration_mode, made.encoding.acceleration) == ("separate", (2, 1))
+    labelled = plan(gradient_echo([{"ky": ky, "labels": {"REF": abs(ky) < 3}} for ky in (-4, -2, -1, 0, 1, 2, 4)]))
+    assert flagged(labelled, Flag.CALIBRATION_AND_IMAGING) == 5
+
+
+def test_a_file_of_format_1_3_whose_shape_packs_to_its_own_length(tmp_path):
+    """The prephaser has four values, stored as four differences."""
+    blocks = [row for ky in range(2, 6) for row in ("0 1 0 0 0 0 0", f"0 0 1 {ky} 0 0 0", "0 0 6 0 0 1 0")]
+    (path := tmp_path / "old.seq").write_text(
+        "[VERSION]\nmajor 1\nminor 3\nrevision 1\n\n[DEFINITIONS]\nFOV 0.1 0.1 0.01\n\n[BLOCKS]\n"
+        + "".join(f"{number} {row}\n" for number, row in enumerate(blocks, 1))
+        + "\n[RF]\n1 250 1 2 0 0 0\n\n[GRADIENTS]\n1 -1000000 3 0\n\n[TRAP]\n"
+        + "".join(f"{ky} {(ky - 4) * 1e5} 10 90 10 0\n" for ky in range(2, 6))
+        + "6 100000 100 400 100 0\n\n[ADC]\n1 4 100000 100 0 0\n\n[SHAPES]\n\n"
+        "shape_id 1\nnum_samples 100\n1\n0\n0\n97\n\nshape_id 2\nnum_samples 100\n0\n0\n98\n\n"
+        "shape_id 3\nnum_samples 4\n0.25\n0.75\n-0.125\n-0.5\n\n"
+    )
+    made = plan_sequence([path], Options())
+    assert [trace.line[0] for trace in made.traces] == [-2, -1, 0, 1]
+    assert made.traces[0].kx == pytest.approx([-1.5, -0.5, 0.5, 1.5])

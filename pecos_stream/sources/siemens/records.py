@@ -175,6 +175,7 @@ def _head(mdh: Any, mask: int, dwell_us: float) -> ReadoutHead:
         discard_post=int(mdh["CutOff"]["Post"]),
         center_sample=int(mdh["CenterCol"]),
         dwell_us=dwell_us,
+        user_counters=(*counter.item()[-5:], 0, 0, 0),  # Ida to Ide
         position=place["SlicePos"].item(),
         read_dir=read_dir,
         phase_dir=phase_dir,

@@ -1,7 +1,7 @@
 """All that a sequence says about its scan, worked out before the first sample comes."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ from ....mrd.header import Encoding
 from ....mrd.readout import KINDS, NOT_IMAGE, Flag, calibration_only
 from ...reader import Options
 from ..playing import Window, play
-from ..playing.events import read_events
+from ..playing.events import ADC, GX, Events, read_events
 from ..playing.text import SequenceText
 from .axes import Axes, find_axes
 from .counters import FRAME, count
@@ -54,11 +54,16 @@ def plan_sequence(paths: Sequence[Path], options: Options, *, averages: int = 1)
     files = tuple(map(SequenceText.read, paths))
     notes: list[str] = []
     windows: list[Window] = []
-    runs, clock_s = [], 0.0
+    runs, clock_s, read = [], 0.0, []
     for file in files:
+        if options.fov_mm is None and file.numbers("FOV") != files[0].numbers("FOV"):
+            raise PecosError(f"{files[0].path.name} and {file.path.name} differ in FOV. Give each scan its own files.")
+        if "DELAYS" in file.extensions:
+            notes.append("The sequence has delays that a console can change; the file's own times were used.")
         events = read_events(file)
         stated = " ".join(file.definitions.get("refocusingangles", ())) or None
         played = play(events, options.refocusing or stated, notes)
+        read.append((file, events, played))
         for average in range(averages):
             windows += _later(played, clock_s, average, averages)
             runs.append(len(played))
@@ -79,6 +84,7 @@ def plan_sequence(paths: Sequence[Path], options: Options, *, averages: int = 1)
     }.values():
         trace.flags |= Flag.LAST_IN_SLICE
     _report_kinds(traces, notes)
+    warnings = [text for each in read for text in _doubts(*each, axes)]
     return SequencePlan(
         files,
         windows,
@@ -90,13 +96,24 @@ def plan_sequence(paths: Sequence[Path], options: Options, *, averages: int = 1)
         slices_m,
         clock_s,
         tuple(dict.fromkeys(notes)),
-        tuple(
+        tuple(dict.fromkeys(warnings)),
+    )
+
+
+def _doubts(file: SequenceText, events: Events, played: list[Window], axes: Axes) -> Iterator[str]:
+    if file.edited:
+        yield (
             f"{file.path.name} was changed after it was signed, so the scan may have been run with other gradients. "
             "Use the file that was played."
-            for file in files
-            if file.edited
-        ),
-    )
+        )
+    # Under a gradient that alternates, several bands are those of a spectral-spatial pulse.
+    for pulse in {shot.played.pulse.kind: shot.played for window in played if (shot := window.shot)}.values():
+        steady = all(events.gradients[key].steady for key in events.blocks[pulse.block][GX:ADC] if key)
+        if pulse.pulse.bands > 1 and steady and not axes.volume and abs(pulse.gradient @ axes.basis[2]) > 1:
+            yield (
+                f"{file.path.name} excites {pulse.pulse.bands} slices at once, and each image shows their sum. "
+                "To part them, convert the scan to MRD with its multiband header."
+            )
 
 
 def _later(windows: list[Window], start_s: float, average: int, averages: int) -> list[Window]:
@@ -126,5 +143,7 @@ def _report_kinds(traces: list[Trace], notes: list[str]) -> None:
         if trace.flags & NOT_IMAGE and not any(trace.window.labels.get(label) for label in ("NOISE", "NAV", "OFF"))
     )
     if guessed:
-        counts = ", ".join(f"{number} for {kind} data" for kind, number in guessed.items())
-        notes.append(f"Of the sequence's {len(traces)} readouts, some were set apart: {counts}. See the label NAV.")
+        counts = ", ".join(f"{number} {kind}" for kind, number in guessed.items())
+        notes.append(
+            f"Some readouts were taken not to be image data: {counts}. The labels NAV and NOISE override that."
+        )

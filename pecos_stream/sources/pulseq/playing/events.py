@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ class Gradient:
 
     moment: Callable[[Real], Real]  # cycles per metre, up to each time from the block's start
     area: float
+    steady: bool = False  # a trapezoid
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Pulse:
     frequency_hz: float
     phase_rad: float  # at the centre
     bandwidth_hz: float
+    bands: int  # the frequencies at which it tips spins
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ def read_events(file: SequenceText) -> Events:
     unpacked = lru_cache(1024)(sequence.rf_from_lib_data)
     sequence.rf_from_lib_data = lambda row, use="": copy(unpacked(tuple(row), use))
     try:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, warnings.catch_warnings(action="ignore"):
             plain = Path(folder, "plain.seq")
             plain.write_text(_for_pypulseq(file), "ascii", "replace")
             sequence.read(str(plain), detect_rf_use=False, remove_duplicates=False)
@@ -183,7 +185,7 @@ def _reduce(sequence: Any, file: SequenceText) -> Events:
 def _gradient(event: Any, raster_s: float) -> Gradient:
     if event.type == "trap":
         corners = np.cumsum([0, event.rise_time, event.flat_time, event.fall_time])
-        return _polygon(event.delay + corners, event.amplitude * np.array([0.0, 1, 1, 0]))
+        return replace(_polygon(event.delay + corners, event.amplitude * np.array([0.0, 1, 1, 0])), steady=True)
     if event.time_id > 0:
         return _polygon(event.delay + event.tt, event.waveform)
     from scipy.interpolate import CubicSpline
@@ -213,7 +215,8 @@ def _pulse(event: Any, kind: tuple[float, ...]) -> Pulse:
     steps_s = np.diff(np.r_[0, (t[1:] + t[:-1]) / 2, event.shape_dur])
     turns = signal @ steps_s
     # A modulated pulse, such as one for several slices, tips spins that are off its own frequency.
-    strongest = np.abs(np.fft.fft(signal * steps_s, 4 * len(t))).max() if t[0] > 0 else 0.0
+    spectrum = np.abs(np.fft.fft(signal * steps_s, 4 * len(t))) if t[0] > 0 else np.zeros(1)
+    strongest, passed = spectrum.max(), spectrum > spectrum.max() / 2
     tipped = float(strongest if strongest > 1.5 * abs(turns) else abs(turns))
     return Pulse(
         tuple(map(float, kind)),
@@ -223,6 +226,7 @@ def _pulse(event: Any, kind: tuple[float, ...]) -> Pulse:
         float(event.freq_offset),
         float(event.phase_offset + 2 * np.pi * event.freq_offset * event.center + np.angle(turns)),
         float(np.abs(signal).max() / max(tipped, 1e-12)),  # the width of a rectangle with the profile's area
+        max(1, np.count_nonzero(passed & ~np.roll(passed, 1))),
     )
 
 
