@@ -32,6 +32,7 @@ class Coverage:
     measured: float
     with_mirror: float  # a real image has s(-k) = conj(s(k))
     centre: float  # cycles per FOV out to which nothing is missing
+    alternating: bool  # whether the gaps come every second or third line
 
 
 def inspect_sequence(plan: SequencePlan) -> tuple[Inspection, list[tuple[str, str]]]:
@@ -95,7 +96,11 @@ def coverage(k: Array, plan: SequencePlan) -> Coverage:
     own, central = hit(probes), central[(np.abs(central) < np.maximum(sizes / 2 - 0.5, 1)).all(axis=1)]
     gaps = np.linalg.norm(np.r_[probes[~own], central[~hit(central)]], axis=1)
     centre = float(np.ceil(gaps.min(initial=sizes.max() / 2 + 1)) - 1)
-    return Coverage(float(own.mean()), float((own | hit(-probes)).mean()), centre)
+    steps, missing = np.eye(len(axes)), probes[~own]
+    alternating = len(missing) > 3 and any(
+        hit(missing + step).mean() > 0.3 and min(hit(missing + n * step).mean() for n in (2, 3)) < 0.2 for step in steps
+    )
+    return Coverage(float(own.mean()), float((own | hit(-probes)).mean()), centre, alternating)
 
 
 def _advice(plan: SequencePlan, covered: Coverage) -> list[tuple[str, str]]:
@@ -107,14 +112,17 @@ def _advice(plan: SequencePlan, covered: Coverage) -> list[tuple[str, str]]:
         verdict = "poorly: without a fully sampled centre there is no phase map, and no coil map."
     elif covered.measured >= _WHOLE:
         verdict = "yes: k-space is fully sampled, or nearly."
-        advice.append("It could be shorter: outside the centre, lines whose mirror images are measured can go.")
+        advice.append("It could be shorter: sampling_pattern('scattered') chooses which lines to keep.")
+    elif covered.with_mirror >= _WHOLE and covered.alternating:
+        verdict = "partly: the gaps have their mirror images measured, but with one coil regular gaps leave arcs."
+        advice.append("Take the lines from sampling_pattern('scattered').")
     elif covered.with_mirror >= _WHOLE:
         verdict = "yes: the centre is full, and what is left out has its mirror image measured."
     elif covered.with_mirror >= _ENOUGH_AT_RANDOM and not regular:
         verdict = "yes: the centre is full and the gaps are irregular. The finest detail rests on the prior."
     else:
         verdict = "only with several coils: too many of the gaps mirror one another."
-        advice.append("For one coil, measure on one side the lines that are left out on the other.")
+        advice.append("For one coil, take the lines from sampling_pattern('scattered').")
     if covered.centre < wanted and covered.measured < _WHOLE:
         advice.append(f"Sample the centre fully, out to {wanted} cycles per FOV.")
     imaging = [trace for trace in plan.traces if not trace.flags & NOT_IMAGE]

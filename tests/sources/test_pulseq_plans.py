@@ -232,6 +232,8 @@ def test_the_rotations_extension_turns_the_gradients(tmp_path):
         (lambda text: text.replace("minor 5", "minor 9"), "format is 1.9.0"),
         (lambda text: text.replace("minor 5", "minor 4"), "does not follow format 1.4.0"),
         (lambda text: text.partition("[SHAPES]")[0], "cut off"),
+        (lambda text: re.sub(r"(\[TRAP\]\n *1 +)\S+", r"\1nan", text), "not finite"),
+        (lambda text: text + "\n[EXTENSIONS]\n1 1 1 1\n\nextension LABELINC 1\n1 1 LIN\n", "has no end"),
         (lambda text: text[:2000], "cut off"),
         (lambda text: "hello", "not a Pulseq sequence"),
     ],

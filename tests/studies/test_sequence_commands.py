@@ -51,6 +51,7 @@ def test_the_example_rare_end_to_end(run):
     [
         (range(-6, 16), "yes: the centre is full", "71% of k-space, 100% with its mirror image; full out to 6"),
         ([*range(-16, -4, 2), *range(-4, 4), *range(4, 16, 2)], "only with several coils", "full out to 4"),
+        ([*range(-15, -4, 2), *range(-4, 4), *range(4, 16, 2)], "partly", "100% with its mirror image"),
         (range(-16, 16, 2), "poorly", "full out to 0"),
     ],
 )

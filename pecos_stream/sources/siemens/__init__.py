@@ -12,7 +12,8 @@ from ...mrd.readout import Flag, Scan
 from ..pulseq import with_sequence
 from ..pulseq.identity import identify
 from ..reader import Options, Reader
-from .protocol import Protocol, product_header, system_header
+from .header import product_header, system_header
+from .protocol import Protocol
 from .records import Measurement, Readouts, is_twix, read_measurements
 
 __all__ = ["READER"]
@@ -25,7 +26,7 @@ def _open(path: Path, options: Options) -> Scan:
     *adjustments, measurement = read_measurements(path)
     if not measurement.records:
         raise PecosError(f"{path} holds no readouts. The scan was stopped before it began, or not saved.")
-    protocol, coils = Protocol(measurement), measurement.records[-1].coils
+    protocol, coils = measurement.protocol, measurement.records[-1].coils
     header = system_header(protocol, coils, Encoding(_UNKNOWN, _UNKNOWN))
     parts = (*_noise(adjustments, measurement), measurement)
     records = list(chain.from_iterable(part.records for part in parts))
@@ -37,7 +38,7 @@ def _open(path: Path, options: Options) -> Scan:
     if identity.pulseq:
         signed = f", the one that ends with the signature {identity.signatures[0]}" if identity.signatures else ""
         raise PecosError(f"{path} was played from a Pulseq file. Give that with --seq{signed}.")
-    scan = Scan(write_header(product_header(protocol, measurement)), Readouts(parts), len(records))
+    scan = Scan(write_header(product_header(measurement)), Readouts(parts), len(records))
     return with_geometry(scan, options.matrix, options.fov_mm)
 
 

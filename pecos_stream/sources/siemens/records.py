@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ...errors import PecosError
 from ...mrd.readout import Flag, Readout, ReadoutHead, Vector
 from ..reader import from_extra
+from .protocol import Protocol
 
 _TABLE_ENTRY = struct.Struct("<8xQQ128x")  # where a measurement begins and its length, between its IDs and its names
 _FLAGS = {
@@ -60,7 +61,7 @@ class Measurement:
     """One scan in the file. Adjustments come before the one that was asked for."""
 
     path: Path
-    protocol: dict[str, Any]  # by section, as `twixtools` parses it; it holds the patient's name
+    protocol: Protocol
     records: list[Record]
     channel_bytes: int  # before each channel's samples
 
@@ -121,7 +122,7 @@ def _measurement(path: Path, file: BinaryIO, start: int, end: int, tabled: bool)
     file.seek(start)
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # it prints its doubts
-            protocol = twixprot.parse_twix_hdr(file)
+            protocol = Protocol(twixprot.parse_twix_hdr(file))
     except Exception as error:  # noqa: BLE001 - its text may quote the protocol, and so the patient
         raise PecosError(f"The protocol in {path} is damaged ({type(error).__name__}). Export it again.") from None
     layout = mdh_def.Scan_header if tabled else mdh_def.VB17_header
@@ -130,7 +131,7 @@ def _measurement(path: Path, file: BinaryIO, start: int, end: int, tabled: bool)
     lead, channel_bytes = (head_bytes, ctypes.sizeof(mdh_def.Channel_header)) if tabled else (0, head_bytes)
     fields = np.dtype(layout)
     ending, other = (1 << mdh_def.mask_dict[name] for name in ("ACQEND", "SYNCDATA"))
-    dwell_ns = next(iter(protocol.get("MeasYaps", {}).get("sRXSPEC", {}).get("alDwellTime", ())), 0) or 0
+    dwell_ns = protocol.number("MeasYaps.sRXSPEC.alDwellTime.0")
     records: list[Record] = []
     while True:
         file.seek(offset)
@@ -154,12 +155,10 @@ def _measurement(path: Path, file: BinaryIO, start: int, end: int, tabled: bool)
         offset += length
 
 
-def _noise_dwell_us(protocol: dict[str, Any], samples: int, tabled: bool) -> float:
+def _noise_dwell_us(protocol: Protocol, samples: int, tabled: bool) -> float:
     """The file does not state it. These are the values of siemens_to_ismrmrd."""
     adjustments = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
-    return adjustments.get(
-        str(protocol.get("Dicom", {}).get("tProtocolName")), (7680 if tabled else 1e6 / 130) / samples
-    )
+    return adjustments.get(protocol.text("Dicom.tProtocolName"), (7680 if tabled else 1e6 / 130) / samples)
 
 
 def _head(mdh: Any, mask: int, dwell_us: float) -> ReadoutHead:

@@ -42,7 +42,7 @@ def _guess(imaging: Sequence[Trace], axes: Axes, notes: list[str]) -> None:
     if nearest < _AT_CENTRE and (inner < _CENTRAL * outer).any():
         for trace in reference:
             trace.flags |= Flag.CALIBRATION
-        notes.append(f"The first {count} readouts were taken for a reference scan, for the coil maps. See the label REF.")
+        notes.append(f"The first {count} readouts were taken for a scan for the coil maps. See the label REF.")
 
 
 def _extent(traces: Sequence[Trace], axes: Axes) -> tuple[np.ndarray, float]:

@@ -1,13 +1,13 @@
 """The blocks and events of a sequence, read by `pypulseq` and reduced to what places a sample."""
 
 import re
-import tempfile
 import warnings
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ RF, GX, ADC, EXTENSION = 1, 2, 5, 6  # columns of the block table; gy and gz fol
 _PYPULSEQ_READS = ("TRIGGERS", "LABELSET", "LABELINC", "DELAYS")
 _READ_HERE = ("ROTATIONS", "RF_SHIMS")  # shims move no sample
 _MOST_EXTENSIONS = 256  # in one block; a longer list runs in a circle
+_LARGEST = 1e9  # seconds, cycles per metre or radians
 _MOST_SAMPLES = 1 << 22  # in one ADC event or shape
 
 
@@ -103,11 +104,12 @@ def read_events(file: SequenceText) -> Events:
     unpacked = lru_cache(1024)(sequence.rf_from_lib_data)
     sequence.rf_from_lib_data = lambda row, use="": copy(unpacked(tuple(row), use))
     try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, warnings.catch_warnings(action="ignore"):
+        extras = _extras(file)
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder, warnings.catch_warnings(action="ignore"):
             plain = Path(folder, "plain.seq")
             plain.write_text(_for_pypulseq(file), "ascii", "replace")
             sequence.read(str(plain), detect_rf_use=False, remove_duplicates=False)
-            return _reduce(sequence, file)
+            return _reduce(sequence, file, extras)
     except (PecosError, OSError):
         raise
     except Exception as error:  # noqa: BLE001 - the parser raises whatever the damage leads it to
@@ -159,7 +161,7 @@ def _cause(file: SequenceText, error: Exception) -> str:
     return f"a row does not follow format {version}, which it states ({said}). Write it again with a current Pulseq."
 
 
-def _reduce(sequence: Any, file: SequenceText) -> Events:
+def _reduce(sequence: Any, file: SequenceText, extras: dict[int, Extras]) -> Events:
     table = np.array(list(sequence.block_events.values()), int)
     durations = [float(sequence.block_durations[number]) for number in sequence.block_events]
 
@@ -172,14 +174,20 @@ def _reduce(sequence: Any, file: SequenceText) -> Events:
         return sequence.get_block(0)
 
     raster_s = float(sequence.grad_raster_time)
-    return Events(
+    events = Events(
         table.tolist(),
         durations,
         {key: _gradient(event(GX, key).gx, raster_s) for key in used(slice(GX, ADC))},
         {key: _pulse(event(RF, key).rf, sequence.rf_library.data[key][:4]) for key in used(RF)},
         {key: _adc(event(ADC, key).adc, file) for key in used(ADC)},
-        _extras(file, used(EXTENSION)),
+        {key: extras[key] for key in used(EXTENSION)},
     )
+    numbers = [*durations, *(gradient.area for gradient in events.gradients.values())]
+    numbers += [p.flip_deg + p.centre_s + p.phase_rad for p in events.pulses.values()]
+    numbers += [np.abs(adc.receiver_phase(1.0)).max() + adc.delay_s for adc in events.adcs.values()]
+    if not (np.abs(numbers) < _LARGEST).all():
+        raise ValueError("a time, an amplitude or a phase is not finite, or absurdly large")
+    return events
 
 
 def _gradient(event: Any, raster_s: float) -> Gradient:
@@ -238,14 +246,14 @@ def _adc(event: Any, file: SequenceText) -> Adc:
     return Adc(event.num_samples, dwell, delay, hz, rad, ppm, per_mhz, event.phase_modulation)
 
 
-def _extras(file: SequenceText, keys: list[int]) -> dict[int, Extras]:
+def _extras(file: SequenceText) -> dict[int, Extras]:
     from scipy.spatial.transform import Rotation
 
     lists = {int(key): tuple(map(int, rest)) for key, *rest in file.section("[EXTENSIONS]")}
     names = {number: name for name, number in file.extensions.items()}
     rows = {number: {int(r[0]): r[1:] for r in file.section(f"extension {n} {number}")} for number, n in names.items()}
     extras = {}
-    for first in keys:
+    for first in lists:
         labels, rotation, key = [], None, first
         for _ in range(_MOST_EXTENSIONS):
             number, reference, key = lists[key]
@@ -256,6 +264,8 @@ def _extras(file: SequenceText, keys: list[int]) -> dict[int, Extras]:
                 rotation = Rotation.from_quat(np.roll(np.array(row, float), -1)).as_matrix()
             if not key:
                 break
+        else:
+            raise ValueError(f"the list of extensions {first} has no end")
         # Within a block, labels are set before any is raised.
         extras[first] = Extras(tuple(sorted(labels, key=lambda label: label[1])), rotation)
     return extras

@@ -1,5 +1,6 @@
 """What the text of a `.seq` file says without being played: its version, name, signature and extensions."""
 
+import codecs
 import hashlib
 import re
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from ....errors import PecosError
+from ....mrd.markup import up_to_nul
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,12 @@ class SequenceText:
                 raise PecosError(f"{path} is not a file. Give one Pulseq .seq file.")
             with path.open("rb") as file:
                 start = file.read(1 << 16)
-                if not re.search(rb"^\[(VERSION|DEFINITIONS|BLOCKS)\]", start, re.M):
+                if not re.search(rb"\[(VERSION|DEFINITIONS|BLOCKS)\]", up_to_nul(start)):
                     kind = "in Pulseq's binary format" if b"pulseq" in start[:16] else "not a Pulseq sequence"
                     raise PecosError(f"{path} is {kind}. Give the text file that `seq.write` makes.")
-                return cls(path, (start + file.read()).decode("latin-1").replace("\r\n", "\n"))
+                # Byte for byte, for the signature, apart from what an editor adds.
+                text = up_to_nul(start + file.read()).removeprefix(codecs.BOM_UTF8).decode("latin-1")
+                return cls(path, text.replace("\r\n", "\n").replace("\r", "\n"))
         except FileNotFoundError:
             raise PecosError(f"{path} does not exist. Check the name.") from None
         except OSError as error:
