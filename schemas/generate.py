@@ -9,11 +9,11 @@ from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
+from pecos_stream.chain.catalog.recipe import Entry, Recipe
+from pecos_stream.chain.catalog.settings import is_local
 from pecos_stream.chain.gadget import Gadget
-from pecos_stream.chain.recipe import Entry, Recipe
 from pecos_stream.chain.registry import find_gadget
 from pecos_stream.chain.runner import type_name
-from pecos_stream.chain.settings import is_local
 
 ROOT = Path(__file__).resolve().parent.parent
 DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}

@@ -3,10 +3,10 @@
 from ..recon.model.grid import Grid
 from ..recon.model.kspace import KSpace, Samples
 from .catalog import Catalog
+from .catalog.recipe import read_chain_text
 from .context import Advance, Context, Notice
 from .gadget import GadgetSettings, gadget
 from .items import Frame, Placed, Reconstruction
-from .recipe import read_chain_text
 from .runner import Chain
 from .warm import warm_up
 

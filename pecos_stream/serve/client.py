@@ -13,8 +13,8 @@ from time import monotonic
 from typing import Any
 
 from ..chain.catalog import Catalog
+from ..chain.catalog.recipe import read_chain_text
 from ..chain.context import Advance, Notice
-from ..chain.recipe import read_chain_text
 from ..errors import PecosError
 from ..limits import Limits
 from ..mrd import wire

@@ -4,7 +4,7 @@ import tomllib
 
 import pytest
 
-from pecos_stream.chain.recipe import read_chain_text
+from pecos_stream.chain.catalog.recipe import read_chain_text
 from pecos_stream.cli import main
 from pecos_stream.limits import Limits
 from pecos_stream.mrd import wire

@@ -7,12 +7,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ..errors import PecosError
+from ...errors import PecosError
+from ..registry import chain_files, find_gadget, installed_chains
+from ..runner import Chain, Step
+from ..spelling import quoted, unknown
 from .recipe import Entry, Recipe, parse, read_chain_text
-from .registry import chain_files, find_gadget, installed_chains
-from .runner import Chain, Step
 from .settings import Values, admit, by_gadget, validate
-from .spelling import quoted, unknown
 
 Plan = list[tuple[str, dict[str, Any]]]  # gadgets in order, each with the settings given so far
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ..errors import PecosError
-from ..mrd.markup import decode_text
-from .spelling import quoted, unknown
+from ...errors import PecosError
+from ...mrd.markup import decode_text
+from ..spelling import quoted, unknown
 
 MAX_CHARACTERS = 1 << 16
 MAX_GADGETS = 64

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ImportString, TypeAdapter, ValidationError
 
-from ..errors import PecosError
-from .gadget import GadgetSettings
-from .registry import find_gadget
-from .spelling import quoted, suggestion, unknown
+from ...errors import PecosError
+from ..gadget import GadgetSettings
+from ..registry import find_gadget
+from ..spelling import quoted, suggestion, unknown
 
 Values = Mapping[str, Any]
 

@@ -6,9 +6,9 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from ..errors import PecosError
-from .registry import gadget_names
-from .spelling import quoted, suggestion
+from ...errors import PecosError
+from ..registry import gadget_names
+from ..spelling import quoted, suggestion
 
 
 def read_xml(text: str) -> dict[str, Any]:
