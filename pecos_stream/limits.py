@@ -10,8 +10,9 @@ from pathlib import Path
 MIB, GIB = 1 << 20, 1 << 30
 
 _IDLE_BYTES = 300 * MIB  # resident in a warm server that has no scan
-_IDLE_ADDRESSES = 1000 * MIB  # mapped by it: libraries, and the stacks and heaps of its threads
+_IDLE_ADDRESSES = 1000 * MIB  # mapped by it: libraries, and the stacks of its threads
 _SHARE = 0.8  # of the rest; the remainder is for queues, images on their way out, and the estimates' error
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 _LEAST_BYTES = 64 * MIB  # enough for a slice, however tight the machine looks
 
 
@@ -41,6 +42,27 @@ def spare_bytes() -> int:
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 spare.append(limit - idle)
     return max(_LEAST_BYTES, int(_SHARE * min(spare, default=8 * GIB)))
+
+
+def _tell_allocator(function: str, *arguments: int) -> None:
+    import ctypes
+
+    with suppress(OSError, AttributeError, TypeError):  # glibc alone has these
+        getattr(ctypes.CDLL(None), function)(*arguments)
+
+
+def return_freed_memory() -> None:
+    """The allocator keeps what a thread has freed for that thread, where another scan's frame cannot use it."""
+    _tell_allocator("malloc_trim", 0)
+
+
+def spare_addresses() -> None:
+    """Under `ulimit -v`, make the threads share one heap: each heap of their own would take 64 MiB of addresses."""
+    with suppress(ImportError):
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            _tell_allocator("mallopt", _M_ARENA_MAX, 1)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from threading import Condition
 from typing import Any
 
 from ..errors import Cancelled, PecosError
-from ..limits import GIB, MIB, Limits
+from ..limits import GIB, MIB, Limits, return_freed_memory
 from ..mrd.header import Header
 from ..recon.model.footprint import least_bytes, peak_bytes
 from .items import Frame
@@ -24,6 +24,7 @@ from .items import Frame
 _CHECK_S = 0.1  # how soon a wait notices that the scan was cancelled
 _STEP_BYTES = 4 * MIB  # gathered samples are booked in such steps, so that a readout costs next to nothing
 _CHEAP_PIXELS = 1 << 18  # a frame below 512² costs little, so it gets its image however few its samples
+_TIGHT = 1 / 8  # of the budget; before a larger claim, what other threads have freed goes back to the system
 _DEEPEST = 3  # levels of tuples and lists searched for frames
 
 _changed = Condition()  # reentrant: an abandoned chain may be collected in a thread that holds it
@@ -157,6 +158,8 @@ class ScanMemory:
         self._refuse_over(max(sizes), f"{_named(frames[0]) if frames else 'One step'} needs about")
         size = min(sum(sizes), budget)
         turn = _working.claim(size, lambda: budget, self._waiting)
+        if size > _TIGHT * budget:
+            return_freed_memory()
         return Reservation(_admitted.carry(size if frames else 0), turn)
 
     def close(self) -> None:

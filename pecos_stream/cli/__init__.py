@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from ..errors import PecosError, plain_memory_errors
+from ..limits import spare_addresses
 from .display import say
 
 __all__ = ["main"]
@@ -42,6 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     # The process is ours. Searching the libraries' objects for cycles, on the way in and out, is much of a short run.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    spare_addresses()
     try:
         _run(sys.argv[1:])
     except SystemExit as end:

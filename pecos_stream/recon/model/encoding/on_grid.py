@@ -78,7 +78,7 @@ class _Family:
     def _along_x(self, block: Complex) -> Complex:
         if not self._period:
             return np.asarray(block @ self._matrix)
-        wide = np.zeros((*block.shape[:2], self._period), np.complex64) if self._period > self._length else block
+        wide: Array = np.zeros((*block.shape[:2], self._period), np.complex64) if self._period > self._length else block
         np.multiply(block, self._before, out=wide[..., : self._length])
         np.fft.ifft(wide, out=wide)
         return np.asarray(wide[..., : len(self._after)] * self._after)
@@ -106,7 +106,7 @@ class GridLines:
         for family in self._families:
             family.add(samples, starts, images.reshape(coils, -1, self._shape[2]))
 
-        def across(planes: Complex, first: int, last: int) -> None:
+        def across(planes: Array, first: int, last: int) -> None:
             part = planes[first:last]
             np.fft.ifft(part, axis=1, out=part)
 
