@@ -10,7 +10,7 @@ from ..arrays import Complex, Real
 from ..kernels.simd import kernel
 
 # In standard deviations of the blurred noise: nothing is put back below the first, and all from the second on.
-_FROM, _TO = np.float32(1.5), np.float32(2.5)
+_FROM, _TO = np.float32(1.2), np.float32(2.8)
 _BOOST = np.float32(2.5)  # makes up for blurring twice
 
 

@@ -77,6 +77,7 @@ def solve(system: System, schedule: Schedule, kept: float, progress: Progress = 
             image = fit.patches.wiener(noisy, pilot, _WIENER * noise, _GRIDS)
             noisy -= image
             found = spots(noisy, noise if system.spread is None else noise * system.spread)
+            found *= np.abs(image) > np.float32(noise)  # in air they would only sparkle
             images.append(image + np.float32(1 - kept) * found + np.float32(kept) * noisy)
     magnitude = np.abs(images[0]) if len(images) == 1 else np.hypot(*map(np.abs, images))
     image = images[0]

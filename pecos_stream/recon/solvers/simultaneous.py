@@ -29,6 +29,7 @@ _IMAGINARY = 0.9  # of the real part's threshold; a higher one bends true phase 
 _TOLERANCE = 0.1  # of the threshold: an imaginary part above this sets negative values free
 _LEAST_TOLERANCE = 0.1  # under a classical penalty, which has no last step to clear up after it
 _DAMPING = 0.3, 0.006, 0.015  # of roughness, past the last sample, where no data hold it down: per noise, least, most
+_SPARSE = 0.5  # of k-space: below this the damping rises, or a noisy scan would turn blotchy
 _MOMENTUM = 0.78
 _GRIDS, _LATE = 8, 8  # grids of patches in that many last iterations, and half before; twice as many gain 0.02 dB
 _FEWEST, _PER_GAP = 12, 24  # iterations: to reach past the last sample, and for gaps over all of k-space
@@ -88,7 +89,9 @@ def _lengths(system: System, schedule: Schedule) -> tuple[int, int]:
     falling = (_FEWEST + _PER_GAP * min(1 - system.covered, 0.5)) * sqrt(
         max(1, system.norm) * max(1, _unfolding(system) / 5)
     )
-    falling = 1 if system.complete else ceil(falling)
+    if system.band > 0.97 and system.norm < 1.3:  # nothing is missing; at most a field map's pile-ups need undoing
+        falling = 1 if system.complete else _FEWEST // 2
+    falling = ceil(falling)
     most = falling
     if schedule.regulariser:
         most = round(schedule.regulariser.most_iterations * max(max(1, system.norm) ** 0.7, _unfolding(system)))
@@ -110,7 +113,8 @@ class _Iteration:
         self.textbook = 1 / (system.norm + 4 * (rule.smoothness if rule else 0.0) * sum(n > 1 for n in shape))
         per_noise, least, most = _DAMPING
         reaches_out = not rule and system.band < 0.9 * system.covered
-        self._damping = min(max(per_noise * system.noise, least), most) if reaches_out else 0.0
+        sparse = min(max(_SPARSE / max(system.covered * len(system.images), 1e-3), 1) ** 3, 10)
+        self._damping = max(sparse * min(per_noise * system.noise, most), least) if reaches_out else 0.0
 
     def descend(self, step: float, first: bool) -> Complex:
         """Take the gradient step, and return the residual before it."""
