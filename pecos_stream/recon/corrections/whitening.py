@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from math import ceil, sqrt
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Array, Complex, Real
 
@@ -138,7 +137,7 @@ def outside_fov(lines: Sequence[Complex], oversampling: float) -> Covariance | N
     if not coils or lines_needed(coils, samples, oversampling) is None:
         return None
     window = np.blackman(samples + 2)[1:-1]
-    spectra = fft.fft(np.array(lines, complex) * (window / np.linalg.norm(window)))
+    spectra = np.fft.fft(np.array(lines, complex) * (window / np.linalg.norm(window)))
     power = (np.abs(spectra) ** 2).mean(axis=(1, 2))
     if not np.isfinite(power).all():
         return None

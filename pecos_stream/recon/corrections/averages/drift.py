@@ -4,7 +4,6 @@ A change of frequency adds a phase that grows with the time in the shot; a shift
 """
 
 import numpy as np
-from scipy import fft
 
 from ...arrays import Complex, Real
 
@@ -34,9 +33,9 @@ def fit_plane(cross: Complex, coordinates: Real, floor: float) -> tuple[float, R
         bins = np.rint((rows[axis] - rows[axis].min()) / span * (_BINS - 1)).astype(int)
         profile = np.zeros(8 * _BINS, complex)
         np.add.at(profile, bins, cross * np.exp(-1j * terms @ rows))
-        slopes = 2 * np.pi * fft.fftfreq(len(profile)) * (_BINS - 1) / span
+        slopes = 2 * np.pi * np.fft.fftfreq(len(profile)) * (_BINS - 1) / span
         # Evenly spaced samples fit a slope and its aliases alike, so of equals take the least.
-        height = np.abs(fft.fft(profile)) * (1 - 0.2 * np.abs(fft.fftfreq(len(profile))))
+        height = np.abs(np.fft.fft(profile)) * (1 - 0.2 * np.abs(np.fft.fftfreq(len(profile))))
         trial = terms.copy()
         trial[axis] = slopes[height.argmax()]
         trial[0] += np.angle((cross * np.exp(-1j * trial @ rows)).sum())

@@ -3,7 +3,6 @@
 from math import pi, prod, sqrt
 
 import numpy as np
-from scipy import fft
 
 from ...arrays import Complex, Real
 from ...kernels.cores import checkpoint
@@ -20,10 +19,10 @@ def smooth_phase(product: Complex) -> Complex:
     """
     product = (product / (np.abs(product).max() or 1)).astype(np.complex64)
     peak = np.zeros(product.shape, np.complex64)
-    spectrum = fft.fftn(product)
+    spectrum = np.fft.fftn(product)
     at = np.unravel_index(np.abs(spectrum).argmax(), peak.shape)
     peak[at] = np.exp(1j * np.angle(spectrum[at]))
-    phase: Complex = fft.ifftn(peak, norm="forward")
+    phase: Complex = np.fft.ifftn(peak, norm="forward")
     for width in _WIDTHS:
         sigmas = {axis: max(width * n, 0.7) for axis, n in enumerate(product.shape) if n > 1}
         blurs = {axis: _gaussian(product.shape[axis], sigma) for axis, sigma in sigmas.items()}

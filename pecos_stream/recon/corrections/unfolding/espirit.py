@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
 
 from ...arrays import Complex, Real
 from ...kernels.cores import checkpoint
@@ -31,9 +30,9 @@ class Sensitivities:
         if min(ry, rx) < _FEWEST:
             raise NoCentre
         _, ny, nx = self._shape = grid.shape
-        images = fft.ifftshift(sampling.adjoint(calibration.data)[:, 0], axes=(1, 2))
-        block = fft.fft2(images)[:, np.arange(-ry, ry + 1) % ny][:, :, np.arange(-rx, rx + 1) % nx]
-        block /= np.abs(block).max() or 1
+        images = np.fft.ifftshift(sampling.adjoint(calibration.data)[:, 0], axes=(1, 2))
+        block = np.fft.fft2(images)[:, np.arange(-ry, ry + 1) % ny][:, :, np.arange(-rx, rx + 1) % nx]
+        block = (block / (np.abs(block).max() or 1)).astype(np.complex64)
         flat = block.reshape(len(block), -1)
         self._basis = np.linalg.eigh(flat @ flat.conj().T)[1][:, -_COILS:]
         block = np.tensordot(self._basis.conj().T, block, 1)
@@ -42,6 +41,8 @@ class Sensitivities:
 
     def at(self, shift: float = 0.0) -> tuple[Complex, Real]:
         """The maps `[y, x, coil]` and the object's blurred power `[y, x]`, both moved by `shift` FOVs along y."""
+        from scipy import ndimage
+
         _, ny, nx = self._shape
         y, x = (np.arange(ny) - ny // 2) / ny - shift, (np.arange(nx) - nx // 2) / nx
         coils, wy, wx = self._block.shape
