@@ -234,7 +234,7 @@ def _pulse(event: Any, kind: tuple[float, ...]) -> Pulse:
         float(event.freq_offset),
         float(event.phase_offset + 2 * np.pi * event.freq_offset * event.center + np.angle(turns)),
         float(np.abs(signal).max() / max(tipped, 1e-12)),  # the width of a rectangle with the profile's area
-        max(1, np.count_nonzero(passed & ~np.roll(passed, 1))),
+        max(1, int(np.count_nonzero(passed & ~np.roll(passed, 1)))),
     )
 
 
