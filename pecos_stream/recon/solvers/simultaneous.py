@@ -36,7 +36,7 @@ _FEWEST, _PER_GAP = 12, 24  # iterations: to reach past the last sample, and for
 _STRIDE = 1.2  # times the textbook step, under a classical penalty; with momentum, it is stable below 4/3
 # Of the signal. A hard constraint that leaves less unexplained may stay; one that leaves more has the wrong phase.
 _RIGHT_PHASE, _WRONG_PHASE = 0.06, 0.2
-_UNFOLDING_STEPS = 25  # more gain nothing up to threefold acceleration
+_UNFOLDING_STEPS = 25, 120  # at least, and over the number of coils: two are slow to settle
 _REFINE_EVERY = 4
 _REFINE_UNTIL = 30  # later corrections fit the noise
 _NONE = np.zeros((0, 0, 0), np.float32)
@@ -171,7 +171,7 @@ def _unfolded(system: System) -> Complex:
     maps, damping = system.maps[0], np.float32(_MODEL_ERROR**2 + system.noise**2)
     residual = (maps.conj() * system.images).sum(axis=0)
     image, direction, size = np.zeros_like(residual), residual.copy(), float(np.vdot(residual, residual).real)
-    for _ in range(_UNFOLDING_STEPS):
+    for _ in range(max(_UNFOLDING_STEPS[0], _UNFOLDING_STEPS[1] // len(maps))):
         checkpoint()
         turned = damping * direction
         for coil in maps:
