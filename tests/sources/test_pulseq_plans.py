@@ -110,6 +110,8 @@ def test_the_fov_of_a_sagittal_slice_is_read_in_either_order_and_unit(plan, fov)
     [
         (range(-6, 16), 32, 32, 1),  # partial Fourier, from either side
         (range(-16, 6), 32, 32, 1),
+        (range(-5, 3), 10, 10, 1),
+        (range(-7, 4), 16, 16, 1),
         (range(-10, 11), 21, 21, 1),
         (np.arange(-12, 12) + 0.5, 24, 24, 1),
         (np.arange(-24, 24) / 1.5, 48, 32, 1),  # phase oversampling
@@ -289,3 +291,21 @@ def test_a_file_of_format_1_3_whose_shape_packs_to_its_own_length(tmp_path):
     made = plan_sequence([path], Options())
     assert [trace.line[0] for trace in made.traces] == [-2, -1, 0, 1]
     assert made.traces[0].kx == pytest.approx([-1.5, -0.5, 0.5, 1.5])
+
+
+def test_a_slab_off_centre_is_imaged_where_it_lies(tmp_path):
+    sequence = gradient_echo([{"ky": y, "kz": z, "slice_m": 0.04} for z in range(-5, 5) for y in range(-8, 8)])
+    (image,) = reconstruct(samples(sequence, axes=3), "fft", seq=written(sequence, tmp_path / "a.seq", fov=CUBE))
+    assert image.head.position == pytest.approx((0, 0, 40), abs=1e-3)
+    assert likeness(image.data[0], np.roll(picture(N, 16, 10), -2, axis=0)) > 0.98
+
+
+def test_oblique_lines_are_turned_onto_their_grid(plan):
+    sequence, (gradient, adc, moment) = pp.Sequence(SYSTEM), readout()
+    for ky in LINES:
+        sequence.add_block(hard(20))
+        sequence.add_block(*pp.rotate(lobe("x", -moment / 2), lobe("y", ky), angle=0.5, axis="z", system=SYSTEM))
+        sequence.add_block(*pp.rotate(gradient, angle=0.5, axis="z", system=SYSTEM), adc)
+    made = plan(sequence)
+    assert made.axes.basis[0] == pytest.approx([np.cos(0.5), np.sin(0.5), 0], abs=1e-5)
+    assert [trace.line[0] for trace in made.traces] == [*LINES]

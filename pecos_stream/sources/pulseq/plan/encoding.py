@@ -89,7 +89,11 @@ def _size(steps: Real, square: float) -> int:
     least = math.ceil(2 * reach - 2 * SAME)
     if least - 0.5 < square < _SLACK * least + 2.5:
         return round(square)
-    return max((least, least + 1, least + 2), key=lambda n: (n % 2 == 0, n % 4 == 0, n % 5 == 0))
+    if least % 2:
+        return least + 1
+    # By custom k runs from -n/2 to n/2 - 1. A gradient of the other sign shows in a size with large prime factors.
+    sizes = (least, least + 2) if -low >= high else (least + 2, least)
+    return next((n for n in sizes if n and 30**16 % n == 0), sizes[0])
 
 
 def _readout_size(imaging: Sequence[Trace]) -> int:
