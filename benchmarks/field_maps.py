@@ -5,7 +5,6 @@ python benchmarks/field_maps.py [FIGURE.png]
 
 import sys
 import tempfile
-import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -32,11 +31,10 @@ def bowl(x, y):
 
 def run(simulation, chain, settings=None):
     scan = replace(simulation.scan, readouts=list(simulation.scan.readouts))
-    began = time.perf_counter()
     (image,) = reconstruct(scan, chain, settings)
     if "PecosFallback" in image.attributes:
         raise RuntimeError(image.attributes["PecosFallback"])
-    return image.data.squeeze(), time.perf_counter() - began
+    return image.data.squeeze()
 
 
 def study(path, strength_hz, folder):
@@ -48,15 +46,12 @@ def study(path, strength_hz, folder):
     # The map is measured at half the image's resolution.
     measured = strength_hz * bowl(*np.meshgrid(*[(np.arange(N // 2) - N // 4) / (N // 2)] * 2))
     np.save(folder / "b0.npy", measured)
-    panels, rows = {"FFT": run(uneven, "fft")[0]}, []
+    panels, rows = {"FFT": run(uneven, "fft")}, []
     for chain, schedule in CHAINS.items():
-        ideal, _ = run(even, chain)
-        (without, plain_s), (mapped, mapped_s) = (
-            run(uneven, chain),
-            run(uneven, chain, {"field_map.file": folder / "b0.npy"}),
-        )
+        ideal = run(even, chain)
+        without, mapped = run(uneven, chain), run(uneven, chain, {"field_map.file": folder / "b0.npy"})
         scores = " | ".join(f"{ssim(image, even.truth):.2f}" for image in (panels["FFT"], without, mapped, ideal))
-        rows.append(f"{schedule} | {scores} | {plain_s:.2f} | {mapped_s:.2f}")
+        rows.append(f"{schedule} | {scores}")
         panels |= {f"{schedule}, no map": without, f"{schedule}, with map": mapped}
     inside = uneven.field_hz[even.truth > 0.01]
     return panels, rows, f"{inside.min():.0f} to {inside.max():.0f}"
@@ -64,11 +59,9 @@ def study(path, strength_hz, folder):
 
 def main(figure_path=None):
     warnings.simplefilter("ignore", ScanWarning)  # the runs without a map rightly draw some
-    for chain in CHAINS:
-        reconstruct(sim.simulate(sim.shepp_logan(), sim.epi(3e-3, 2)).scan, chain, {"field_map.polynomial": {"x": 1}})
     figure = Figure((10, 6.3), layout="constrained")
-    print("| Scan | Hz in the object | Schedule | FFT | No map | With map | Even field | Seconds, no map | With map |")
-    print("|---" * 9 + "|")
+    print("| Scan | Hz in the object | Schedule | FFT | No map | With map | Even field |")
+    print("|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as folder:
         for (name, scan), line in zip(SCANS.items(), figure.subplots(3, 5), strict=True):
             panels, rows, span = study(*scan, Path(folder))

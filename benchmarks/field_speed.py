@@ -21,8 +21,8 @@ def noisy(signal, sigma):
     return signal + sigma * np.random.default_rng(0).standard_normal((*signal.shape, 2)).view(complex)[..., 0]
 
 
-def volume():
-    """120 x 120 x 30 with 70 % of the partitions, a readout of 4 ms, and 4 kHz across the object."""
+def volume(partitions=30):
+    """120 x 120 x 30, with a readout of 4 ms and 4 kHz across the object."""
     matrix, head = (120, 120, 30), sim.head_3d()
     truth, dense = head.truth(matrix), head.truth((240, 120, 30))
 
@@ -38,9 +38,13 @@ def volume():
         rows[row] = dense[row] @ np.cos(angle) - 1j * (dense[row] @ np.sin(angle))
     data = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(rows, (0, 1)), axes=(0, 1)), (0, 1)) / dense.size
     data = noisy(data, 0.02 * np.sqrt(2 / truth.size))
-    data[21:] = 0
+    data[partitions:] = 0
     scan = scan_from_arrays(data, matrix, fov_mm=(180, 180, 150), dwell_us=4000 / 240)
     return scan, field(*positions(matrix)), truth
+
+
+def partial_volume():
+    return volume(21)
 
 
 def spiral():
@@ -85,7 +89,12 @@ def replay(scan, truth, *options):
 def main(folder):
     print("| Scan | Seconds, no map | With map | Ratio | Ratio of CPU time | Error, no map | With map |")
     print("|---" * 7 + "|")
-    for name, make in {"120 × 120 × 30, 4 kHz": volume, "Spiral, 192², 20 coils, ±720 Hz": spiral}.items():
+    scans = {
+        "120 × 120 × 30, 4 kHz": volume,
+        "The same, 70 % of the partitions": partial_volume,
+        "Spiral, 192², 20 coils, ±720 Hz": spiral,
+    }
+    for name, make in scans.items():
         scan, b0, truth = (Path(folder, make.__name__ + ending) for ending in (".mrd", ".b0.npy", ".npy"))
         if not truth.exists():
             made = make()

@@ -90,6 +90,17 @@ def test_a_bad_map_is_refused(stored, words, tmp_path):
         result(sim.simulate(HEAD, sim.cartesian(16, 2)), settings={"field_map.file": tmp_path / "b0.npy"})
 
 
+@pytest.mark.parametrize("name", ["EPI", "spiral"])
+def test_a_map_of_110_cycles_gives_its_image(name, tmp_path):
+    scan, hz = uneven(name), SCANS[name][1]
+    shot_s = scan.trajectory.dwell_s * scan.trajectory.k[0].shape[-1] * (N if name == "EPI" else 1)
+    field = hz * bowl(*np.meshgrid(*[np.arange(N) / N - 0.5] * 2))
+    expected = result(scan, settings={"field_map.polynomial": bowl_in_mm(hz)}).pixels
+    field[0, 0] = field.min() + 110 / shot_s
+    np.save(tmp_path / "b0.npy", field)
+    assert error(result(scan, settings={"field_map.file": tmp_path / "b0.npy"}).pixels, expected) < 0.05
+
+
 def test_a_map_too_strong_to_model_is_refused():
     with pytest.raises(PecosError, match="Check that the map is in Hz"):
         result(uneven("EPI"), settings={"field_map.polynomial": {"x": 5000}})
@@ -127,7 +138,7 @@ def test_a_fit_that_explodes_outside_the_object_serves_a_spiral():
     assert error(wild.pixels, result(scan, settings={"field_map.polynomial": tame}).pixels) < 0.05
 
 
-@pytest.mark.parametrize("chain", ["default"])
+@pytest.mark.parametrize("chain", ["default", "art"])
 def test_non_linear_gradients_are_undone_with_their_intensity(chain):
     def warp(x, y, z):
         return -2e-5 * x**3 + 1e-3 * y * y, 0 * x, 0 * x
@@ -182,3 +193,12 @@ def test_a_map_that_cannot_give_a_right_image_draws_a_warning(tmp_path):
     for size_mm, outside in (80, True), (160, False):
         settings = {"field_map.file": tmp_path / "b0.npy", "field_map.fov_mm": (size_mm,) * 3}
         assert ("outside the field map" in result(Magnet().scan(), settings=settings).warnings) == outside
+
+
+def test_a_gradient_echo_that_a_linear_field_moves_off_the_centre_stays_right():
+    """The echo comes 9 lines late, and `align` has centred k-space on it."""
+    scan = Magnet(lambda x, y, z: 5 * y + 0.01 * x * x).scan((9,))
+    assert "PecosEchoShift" in result(scan, "fft").attributes
+    found = result(scan, settings={"field_map.polynomial": {"y": 5, "x2": 0.01}})
+    assert found.attributes["PecosFieldEchoMs"] == "9"
+    assert error(found.pixels, Magnet().truth) < 0.03

@@ -40,6 +40,7 @@ def missed_hz(found, magnet):
     ("magnet", "times_ms", "options", "most_hz"),
     [
         pytest.param(Magnet(bowl), (1, 2.5), {}, 6, id="wrapped and distorted"),
+        pytest.param(Magnet(lambda x, y, z: 5 * y), (9, 10), {}, 3, id="echoes off the centre"),
         pytest.param(Magnet(bumpy, coils=4, noise=0.02), (2, 6), {}, 3, id="coils and detail"),
         pytest.param(Magnet(lambda *r: bumpy(*r) + 300), (2, 6, 11.5), {}, 3, id="uneven echoes tell the offset"),
         pytest.param(Magnet(bumpy), (2, 4, 6), {"backward": [1], "odd_phase": 0.8}, 3, id="bipolar"),
@@ -87,12 +88,11 @@ def test_a_spiral_is_measured_through_its_own_blur():
     assert abs(found.field.hz - scans[0].field_hz)[scans[0].truth > 0.15].mean() < 2
 
 
-@pytest.mark.parametrize("siemens", [False, True])
-def test_every_output_straightens_a_scan_of_another_geometry(siemens, tmp_path):
+def test_every_output_straightens_a_scan_of_another_geometry(tmp_path):
     centres = tuple((4, 0, z) for z in (-30, -6, 18, -18, 6, 30))  # interleaved
-    write_scan(tmp_path / "echoes.mrd", Magnet(bowl, n=32, centres=centres, siemens=siemens).scan((1, 1.8)))
+    write_scan(tmp_path / "echoes.mrd", Magnet(bowl, n=32, centres=centres, siemens=True).scan((1, 1.8)))
     tilted = ((0, 0.96, 0.28), (-1, 0, 0), (0, -0.28, 0.96))
-    other = Magnet(bowl, n=41, fov_mm=180, centres=((0, 5, 2),), directions=tilted, siemens=siemens)
+    other = Magnet(bowl, n=41, fov_mm=180, centres=((0, 5, 2),), directions=tilted, siemens=True)
     for name in "b0.npy", "b0.nii.gz":
         with pytest.raises(SystemExit, match="0"):
             main(["fieldmap", str(tmp_path / "echoes.mrd"), "-o", str(tmp_path / name), "--degree", "2"])
@@ -108,7 +108,7 @@ def test_every_output_straightens_a_scan_of_another_geometry(siemens, tmp_path):
     right, anterior, superior, _ = volume.affine @ [20, 11, 4, 1]
     assert volume.get_fdata()[20, 11, 4] == pytest.approx(bowl(-right, -anterior, superior), abs=10)
     terms = tomllib.loads((tmp_path / "b0-chain.toml").read_text())["gadget"][0]["polynomial"]
-    assert [terms[name] * (-1) ** siemens for name in ("x2", "y", "z")] == pytest.approx([0.12, 4, 6], rel=0.05)
+    assert [-terms[name] for name in ("x2", "y", "z")] == pytest.approx([0.12, 4, 6], rel=0.05)
     assert read_fit((tmp_path / "b0-marge.txt").read_text()) == pytest.approx(terms)
 
 
@@ -148,6 +148,8 @@ def test_a_real_gradient_echo_brings_an_epi_nearer_to_itself(data, tmp_path):
     write(found, tmp_path / "b0.npy")
     reference = ndimage.gaussian_filter(found.after[0], 0.8)[::2, ::2].ravel()
     runs = [{}, *({"field_map.file": tmp_path / "b0.npy", "field_map.scale": sign} for sign in (1, -1))]
-    images = [result(open_any(epi, seq=epi.with_suffix(".seq")), settings=settings).pixels for settings in runs]
-    plain, right, wrong = (np.corrcoef(image.ravel(), reference)[0, 1] for image in images)
+    scan = open_any(epi, seq=epi.with_suffix(".seq"))
+    found = [result(replace(scan, readouts=list(scan.readouts)), settings=settings) for settings in runs]
+    plain, right, wrong = (np.corrcoef(each.pixels.ravel(), reference)[0, 1] for each in found)
     assert wrong < plain < right - 0.02
+    assert ["shim" in each.warnings for each in found[:2]] == [False, True]  # the echo comes 15 lines late

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from math import ceil, prod
 
 import numpy as np
-from scipy import fft, special
 
 from ..arrays import Array, Complex, Real
 from ..kernels.cores import checkpoint, cores, share_out
-from ..kernels.fft import COLUMNS, plan, transform
+from ..kernels.fft import COLUMNS, fast_length, plan, transform
 from ..kernels.simd import WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
 from .grid import Grid
 
@@ -27,6 +26,8 @@ _NO_GAINS = np.zeros(0, np.float32)
 def _gridding(places: Real, conjugate: Real, taps: int, oversampling: float) -> tuple[Array, Real, Real]:
     """The first tap and the `[place, tap]` weights of `places` in cells, and the factor that undoes their roll-off at
     `conjugate`, in cycles per cell."""
+    from scipy import special
+
     beta = np.pi * np.sqrt((taps / oversampling * (oversampling - 0.5)) ** 2 - 0.8)
     first = np.floor(places - taps / 2).astype(np.int32) + 1
     away = (first - places).astype(np.float32)[:, None] + np.arange(taps, dtype=np.float32)
@@ -107,7 +108,7 @@ class Gridding:
         self._field = aligned(padded(grid.size))
         self._field[: grid.size] = field.ravel()
 
-        self._sizes = [max(_K_TAPS, fft.next_fast_len(ceil(_K_OVERSAMPLING * n), real=True)) for n in grid.shape]
+        self._sizes = [max(_K_TAPS, fast_length(ceil(_K_OVERSAMPLING * n))) for n in grid.shape]
         self._sizes[0] = self._sizes[0] if grid.shape[0] > 1 else 1
         self._firsts, self._taps = np.zeros((len(used), 3), np.int32), np.ones((len(used), 3, _K_TAPS), np.float32)
         for axis, (n, size) in enumerate(zip(grid.shape, self._sizes, strict=True)):
@@ -120,6 +121,7 @@ class Gridding:
         self._plans = [found for size in self._sizes if (found := plan(size))]
         self._pixel_rows = [(np.arange(n) - n // 2) % size for n, size in zip(grid.shape, self._sizes, strict=True)]
 
+        self._spare: list[tuple[Real, Real]] = []  # work space that no thread is using
         self._instants = []
         for index in range(first[0], first[-1] + _TIME_TAPS):
             near = slice(*np.searchsorted(first, [index - _TIME_TAPS + 1, index + 1]))
@@ -181,7 +183,10 @@ class Gridding:
         return np.asarray(sums[0])
 
     def _add(self, instants: list[_Instant], given: Real, back: bool, made: Real) -> None:
-        here, there = aligned(2, WIDTH * prod(self._sizes))
+        try:
+            here, there = self._spare.pop()
+        except IndexError:
+            here, there = aligned(2, WIDTH * prod(self._sizes))
         spare, axes = aligned(WIDTH * (max(self._sizes) + 1)), [axis for axis in range(3) if self._sizes[axis] > 1]
         for instant in instants:
             near, shape = instant.samples, [len(rows) for rows in (instant.rows if back else self._pixel_rows)]
@@ -203,6 +208,7 @@ class Gridding:
                 _turn(here[: len(made)], self._field, -instant.time_s, True, made, spare)
             else:
                 _interpolate(here, *taps, made[WIDTH * near.start :], False)
+        self._spare.append((here, there))
 
 
 def _packed(values: Complex) -> Real:

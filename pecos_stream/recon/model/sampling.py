@@ -6,10 +6,10 @@ from operator import le
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from ...errors import PecosError
 from ..arrays import Complex, Real
+from ..kernels.fft import fast_length
 from .condensing import REACH
 from .convolution import Convolution
 from .coverage import Radii, nyquist_radii
@@ -156,7 +156,7 @@ def warp_window(kspace: KSpace, grid: Grid, axis: int, shift: Real) -> Window:
         step = max(float((lines.length / lines.weight).max()) for lines in kspace.lines)
         most = round(2 * grid.matrix[2] * min(REACH, 0.5 / max(step, 1e-6)))
         needed = 2 * int(abs(shift + (np.arange(pixels) - pixels // 2)).max() + 1)
-        pixels = max(pixels, min(most, fft.next_fast_len(min(most, needed), real=True)))
+        pixels = max(pixels, min(most, fast_length(min(most, needed))))
     return Window(pixels, offset)
 
 

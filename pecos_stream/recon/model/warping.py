@@ -10,7 +10,6 @@ from functools import partial
 from itertools import permutations
 
 import numpy as np
-from scipy import fft
 
 from ..arrays import Array, Complex, Real
 from ..kernels.cores import share_out
@@ -79,7 +78,7 @@ class _Resizing:
     """Periodic, band-limited rows at another number of points, with `gains` on the frequencies that both hold."""
 
     def __init__(self, before: int, after: int, gains: Real) -> None:
-        frequencies = np.rint(fft.fftfreq(len(gains)) * len(gains)).astype(int)
+        frequencies = np.rint(np.fft.fftfreq(len(gains)) * len(gains)).astype(int)
         self._after, self._gains = after, gains.astype(np.complex64)
         self._kept = frequencies % before, frequencies % after
         self._plans = [found for size in (before, after) if (found := plan(size))]
@@ -89,6 +88,8 @@ class _Resizing:
 
     def __call__(self, rows: Complex) -> Complex:
         if len(self._plans) < 2:  # an awkward size
+            from scipy import fft
+
             spectra = np.zeros((len(rows), self._after), np.complex64)
             spectra[:, self._kept[1]] = fft.fft(rows)[:, self._kept[0]] * self._gains
             return np.asarray(fft.ifft(spectra, norm="forward", overwrite_x=True))
@@ -126,7 +127,7 @@ class AxisWarp:
             self._gains = self._inside * (np.cos(angle) + 1j * np.sin(angle)).astype(np.complex64, copy=False)
         # A line has a point for every half pixel, and four more that wrap round. These are the first taps on it.
         self._places = np.ascontiguousarray((2 * landing - 1) % np.float32(2 * size))
-        pixels, sharpen = self._pixels, np.sinc(fft.fftfreq(size) / 2) ** -4 / size  # undoes the B-spline's blur
+        pixels, sharpen = self._pixels, np.sinc(np.fft.fftfreq(size) / 2) ** -4 / size  # undoes the B-spline's blur
         self._up, self._up_adjoint = (
             _Resizing(*sizes, np.full(pixels, 0.5 / pixels)) for sizes in permutations((pixels, 2 * pixels))
         )

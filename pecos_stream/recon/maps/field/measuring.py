@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy import ndimage
 
 from ....errors import PecosError
 from ...arrays import Array, Complex, Progress, Real, unwatched
@@ -127,6 +126,8 @@ def _carried(values: Real, axis: int, shift: Real) -> Real:
 
 def _phase(product: Complex, noise: float, coils: int, pixel_mm: Real) -> tuple[Real, Array]:
     """The cycles by which the later echo lags, with the noise a little smoothed, and where there is signal enough."""
+    from scipy import ndimage
+
     widths = 0.7 * pixel_mm[np.array(product.shape) > 1].min() / pixel_mm
     left = blurred(product.real, widths) + 1j * blurred(product.imag, widths)
     inside = np.minimum(abs(left), 2 * abs(product)) > max(_FAINT**2, _CLEAR * noise**2 * coils**0.5)
