@@ -132,7 +132,7 @@ class Gridding:
     def work(self, coils: int) -> float:
         """About how many points `normal` transforms each way, with its interpolation counted in the same unit."""
         taps = _TIME_TAPS * _K_TAPS ** sum(size > 1 for size in self._sizes)
-        return (len(self._instants) * prod(self._sizes) + 0.15 * taps * len(self._used)) * padded(2 * coils) / 2
+        return float(len(self._instants) * prod(self._sizes) + 0.15 * taps * len(self._used)) * padded(2 * coils) / 2
 
     def adjoint(self, samples: Complex) -> Complex:
         """The conjugate-phase image of each coil."""

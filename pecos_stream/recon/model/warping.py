@@ -7,7 +7,6 @@ not its pixels, whose comb would alias wherever it is stretched, and keeps its s
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import permutations
 
 import numpy as np
 
@@ -128,10 +127,9 @@ class AxisWarp:
         # A line has a point for every half pixel, and four more that wrap round. These are the first taps on it.
         self._places = np.ascontiguousarray((2 * landing - 1) % np.float32(2 * size))
         pixels, sharpen = self._pixels, np.sinc(np.fft.fftfreq(size) / 2) ** -4 / size  # undoes the B-spline's blur
-        self._up, self._up_adjoint = (
-            _Resizing(*sizes, np.full(pixels, 0.5 / pixels)) for sizes in permutations((pixels, 2 * pixels))
-        )
-        self._down, self._down_adjoint = (_Resizing(*sizes, sharpen) for sizes in permutations((2 * size, size)))
+        halves = np.full(pixels, 0.5 / pixels)
+        self._up, self._up_adjoint = _Resizing(pixels, 2 * pixels, halves), _Resizing(2 * pixels, pixels, halves)
+        self._down, self._down_adjoint = _Resizing(2 * size, size, sharpen), _Resizing(size, 2 * size, sharpen)
         self._ramp = np.exp(2j * np.pi * offset / size * np.arange(size)).astype(np.complex64)
 
     def forward(self, images: Complex) -> Complex:
