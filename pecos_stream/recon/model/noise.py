@@ -112,15 +112,20 @@ def estimated_noise(kspace: KSpace, encoding: Encoding) -> Real:
     known, data = quiet_powers(white * outer / np.sqrt(kspace.weight)), kspace.data
     peak = np.float32(np.abs(data[0]).max() or 1)
     scale = float(peak) * _EXCESS ** (1 if encoding.covered > 0.9 else 2) / (profile(known).mean() or 1)
-    return np.asarray(scale * np.array([profile(quiet_powers(coil * outer / peak)) for coil in data]))
+    levels = np.asarray(scale * np.array([profile(quiet_powers(coil * outer / peak)) for coil in data]))
+    # Streaks leave no quiet place in the image of scattered samples, and the outermost ones may then say less.
+    return levels if lines else levels * min(1.0, _at_edge(kspace) / (sqrt(np.mean(levels**2)) or 1))
 
 
 def frame_noise(kspace: KSpace) -> tuple[float, bool]:
     """The level, and whether it was measured. If not, it is a quick upper bound, from the edge of k-space."""
-    if level := measured_noise(kspace):
-        return level, True
+    level = measured_noise(kspace)
+    return (level, True) if level else (_at_edge(kspace), False)
+
+
+def _at_edge(kspace: KSpace) -> float:
     stride = max(1, kspace.count // 50_000)
     k = kspace.k[:, ::stride]
     radius = ((k / np.maximum(np.abs(k).max(axis=1, keepdims=True), 1)) ** 2).sum(axis=0)
     edge = np.flatnonzero(radius >= np.quantile(radius, 0.9)) * stride
-    return _level(np.abs(kspace.data[:, edge]) ** 2 * kspace.weight[edge]), False
+    return _level(np.abs(kspace.data[:, edge]) ** 2 * kspace.weight[edge])
