@@ -132,6 +132,10 @@ def test_a_pulseq_scan_is_taken_only_with_the_sequence_that_was_played(tmp_path)
             opened(**change)
     seq.write_text(seq.read_text().replace("FOV 0.2", "FOV 0.21"))
     assert "changed after it was signed" in opened().notices[0]
+    seq.write_text(seq.read_text().partition("[SIGNATURE]")[0])
+    assert "has none and other content" in opened().notices[0]
+    seq.write_text(seq.read_text().replace("FOV 0.21", "FOV 0.2"))
+    assert not opened().notices
 
 
 @pytest.mark.parametrize("module", ["twixtools", "pypulseq"])

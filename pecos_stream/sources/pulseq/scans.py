@@ -31,18 +31,28 @@ def with_sequence(raw: Scan, options: Options, sizes: Iterable[tuple[int, int]] 
     identity = identify(header)
     if identity.product:
         raise PecosError("The scan was run with one of Siemens' own sequences, and not a Pulseq file. Leave --seq out.")
-    recorded, own = identity.signatures, [file.signature for file in plan.files]
-    if recorded and not {*own, *(file.digest for file in plan.files)} & set(recorded):
-        raise PecosError(
-            f"The scan was run with the sequence whose signature is {recorded[0]}, but {plan.name} has {own[0]}. "
-            "Give the file that was played: its last line shows the signature."
-        )
+    raw = replace(raw, notices=(*raw.notices, *_check_signature(plan, identity.signatures)))
     if is_paired(header):  # simulated, or converted with --seq: it holds its k
         return with_geometry(raw, options.matrix, options.fov_mm)
     if sizes is None:
         sizes = ((readout.head.flags, kept(readout).shape[1]) for readout in raw.readouts)
     scanners = check_sizes(plan, sizes, siemens=is_siemens(header))
     return replace(paired(plan, raw, header, options.adc_phase), count=len(plan.traces) + scanners)
+
+
+def _check_signature(plan: SequencePlan, recorded: Sequence[str]) -> list[str]:
+    """Refuse another signature. A file without one cannot be proved wrong, and draws a warning."""
+    stated = [file.stated_signature for file in plan.files if file.stated_signature]
+    if not recorded or set(stated) & set(recorded):
+        return []
+    ran = f"The scan was run with the sequence whose signature is {recorded[0]}"
+    if stated:
+        raise PecosError(
+            f"{ran}, but {plan.name} has {stated[0]}. Give the file that was played: its last line shows it."
+        )
+    if any(plan.files[0].hashes_to(signature) for signature in recorded):
+        return []
+    return [f"{ran}, and {plan.name} has none and other content. The image is wrong unless the gradients are the same."]
 
 
 def from_samples(

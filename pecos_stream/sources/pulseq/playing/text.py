@@ -71,21 +71,25 @@ class SequenceText:
         return _md5(self.text.partition("\n[SIGNATURE]")[0])
 
     @cached_property
+    def stated_signature(self) -> str:
+        """The hash that the file ends with, if it has one."""
+        return next((row[-1].lower()[:64] for row in self.section("[SIGNATURE]") if row[0] == "Hash"), "")
+
+    @property
     def signature(self) -> str:
         """What a scanner records of the file: its stated hash, or else that of its content."""
-        stated = [row[-1].lower() for row in self.section("[SIGNATURE]") if row[0] == "Hash"]
-        return stated[0][:64] if stated else self.digest
+        return self.stated_signature or self.digest
 
     @property
     def edited(self) -> bool:
         """Whether the content has changed since the file was signed."""
-        if len(self.signature) != 32 or self.signature == self.digest:
-            return False
+        return len(self.stated_signature) == 32 and not self.hashes_to(self.stated_signature)
+
+    def hashes_to(self, signature: str) -> bool:
+        """Writers differ in the line ending that they hash, and in whether the last one counts."""
         body = self.text.partition("\n[SIGNATURE]")[0]
-        # Writers differ in the line ending that they hash, and in whether the last one counts.
-        return not any(
-            self.signature == _md5((body + tail).replace("\n", end)) for tail in ("", "\n") for end in ("\n", "\r\n")
-        )
+        bodies = body, body + "\n", body.removesuffix("\n")
+        return any(signature == _md5(text.replace("\n", end)) for text in bodies for end in ("\n", "\r\n"))
 
     @property
     def extensions(self) -> dict[str, int]:
