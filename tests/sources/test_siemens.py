@@ -97,7 +97,7 @@ def test_the_adjustments_noise_comes_first_and_samples_are_read_when_asked_for(t
 
 
 @pytest.mark.parametrize("old", [True, False], ids=["VB", "VD"])
-@pytest.mark.parametrize("lost", [100, 5000])
+@pytest.mark.parametrize("lost", [100, 5000, -100])
 def test_a_file_that_is_cut_off_is_refused_with_its_size(tmp_path, old, lost):
     scan = measurement(product_lines(), PRODUCT, old=old)
     size = (path := tmp_path / "scan.dat").write_bytes((scan if old else raid(scan))[:-lost])

@@ -72,4 +72,4 @@ def _noise(adjustments: list[Measurement], scan: Measurement) -> list[Measuremen
     return []
 
 
-READER = Reader(lambda path, start: is_twix(start), _open)
+READER = Reader(is_twix, _open)
