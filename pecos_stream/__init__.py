@@ -1,13 +1,17 @@
 """A streaming MRI reconstruction server. `reconstruct` does the same work in a script or a notebook."""
 
+import sys
 from typing import TYPE_CHECKING
 
 from .errors import PecosError
+from .moved import Finder
 
 if TYPE_CHECKING:
     from .api import ScanWarning, reconstruct, scan_from_arrays
 
 __all__ = ["PecosError", "ScanWarning", "reconstruct", "scan_from_arrays"]
+
+sys.meta_path.append(Finder())
 
 
 def __getattr__(name: str) -> object:

@@ -4,7 +4,7 @@ Readout -> locate -> Placed -> buffer -> Frame -> art or fft -> Reconstruction -
 """
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..mrd.image import Attributes, ImageType
 from ..mrd.readout import ReadoutHead, Vector
@@ -15,6 +15,8 @@ from ..recon.model.kspace import KSpace, Samples
 if TYPE_CHECKING:  # they load numba, which a client does not need
     from ..recon.model.problem import Problem
     from ..recon.model.sampling import Samplings
+else:
+    Problem = Samplings = Any
 
 
 @dataclass(slots=True)
@@ -39,12 +41,12 @@ class Frame:
     field_hz: Real | None = None  # [z, y, x] on `grid`; it adds exp(-2πi·field·t) to the signal
     attributes: Attributes = field(default_factory=dict)  # passed on to the frame's images
     warp: Real | None = None  # [3, z, y, x] on `grid`, in FOVs along (z, y, x): the gradients encode r as r + warp
-    problem: "Problem | None" = field(default=None, repr=False, compare=False)  # `equations`, kept for the next gadget
+    problem: Problem | None = field(default=None, repr=False, compare=False)  # `equations`, kept for the next gadget
     folded_maps: Complex | None = None  # like `maps`, for a part of the object that has folded over; zero elsewhere
     coil_mix: Complex | None = None  # [coil, receiver], where the coils are combinations of the scanner's
     spent_s: float = 0.0  # on the frame so far, which counts towards a deadline
 
-    def equations(self, samplings: "Samplings | None" = None) -> "Problem":
+    def equations(self, samplings: Samplings | None = None) -> Problem:
         """The normal equations: `problem`, unless a gadget has since replaced what that was made from."""
         from ..recon.model.problem import normal_equations
 
