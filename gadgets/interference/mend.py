@@ -121,7 +121,12 @@ class Mender:
                 return bands
         for some in np.array_split(rows, len(rows) // _STRETCH) if len(rows) >= 2 * _STRETCH else ():
             bands += self._bands(data[channels[0], some], [heads[row] for row in some], caution=_CAUTION)
-        return bands
+        if not bands:
+            return []
+        # So few lines cannot tell a row of points from a line, but all of them together can.
+        own = [heads[row] for row in rows]
+        whole, planes = Spectra(data[channels[0], rows]), _planes(own)
+        return [band for band in bands if whole.fills_column(round(sum(band) / 2 * data.shape[2]), planes) is not False]
 
     def _bands(
         self, data: Complex, heads: list[ReadoutHead], step: int = 1, *, caution: float = 1.0, doubtful: bool = False

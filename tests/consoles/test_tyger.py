@@ -258,7 +258,7 @@ def test_other_jobs_are_refused(tmp_path, old, new, message):
 def test_a_fit_becomes_hertz_on_lps_and_back(tmp_path, capsys):
     # MaRGE's x, y and z are -S, P and L, and a fit is mirrored along all three.
     terms = read_fit("2e-6 + (1e-4*x - -3e-4*y)/2 - z^2*-4e-3*(z**1) + 1e6*(y**10)")
-    tesla = {"1": 2e-6, "z": 5e-8, "y": -1.5e-7, "x3": -4e-12, "y9y": 1e-24}
+    tesla = {"1": 2e-6, "z": 5e-8, "y": -1.5e-7, "x3": -4e-12, "y10": 1e-24}
     assert terms == pytest.approx({term: GAMMA * value for term, value in tesla.items()}, rel=1e-9, abs=0)
     assert read_fit(write_fit(terms)) == pytest.approx(terms, rel=1e-9, abs=0)
     assert read_fit("x*x", (1, 1, 1), (0.1, 0, 0)) == pytest.approx(

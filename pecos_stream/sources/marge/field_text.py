@@ -64,12 +64,8 @@ def write_fit(polynomial: Mapping[str, float]) -> str:
 
 
 def _name(powers: Sequence[int]) -> str:
-    """Such as `x2y`. A term's powers have one digit each, so the tenth is `x9x`."""
-    parts = (
-        f"{axis}9" * (n // 9) + ("", axis, f"{axis}{n % 9}")[min(n % 9, 2)]
-        for axis, n in zip("xyz", powers, strict=True)
-    )
-    return "".join(parts) or "1"
+    """Such as `x2y`."""
+    return "".join(f"{axis}{n if n > 1 else ''}" for axis, n in zip("xyz", powers, strict=True) if n) or "1"
 
 
 class _Parser:

@@ -86,16 +86,17 @@ class Spectra:
                 kspace[lines] = near[rows]
                 image = power(np.fft.fft(kspace, axis=0))
                 stretches.append([part.mean(axis=0) for part in np.array_split(image, 4 if self._few else 6)])
-                # Where lines are missing, a point's aliases fill its column too. But the point still towers over them.
+                # A row of points leaves gaps in its column, unless lines are missing and aliases fill them.
                 column = image[:, len(_AROUND) // 2]
-                points.append(len(rows) < 0.9 * len(column) and column.max() > 0.3 * len(rows) * column.mean())
+                towers = len(rows) < 0.9 * len(column) and column.max() > 0.3 * len(rows) * column.mean()
+                points.append(towers or middle(column) < 0.25 * column.mean())
         if not stretches:
             return None
         least = 0.9 * self._least if self._few else self._least
         levels = np.mean(stretches, axis=0)
         column = levels[:, len(_AROUND) // 2]
         even = bool(column.min() > 0.08 * column.mean())  # as a bright point's side lobes are not
-        return even and _least_prominence(levels) > least and 2 * sum(points) < len(points)
+        return bool(even and _least_prominence(levels) > least and 2 * sum(points) < len(points))
 
     def _fades_with_lines(self, peak: int) -> bool:
         """Whether the bin is far stronger in readouts that have more signal."""
