@@ -27,7 +27,8 @@ from .frame_ends import centre
 
 _NOISE = int(Flag.NOISE)
 _MOST_NOISE_WINDOWS = 32
-_QUICK_SAMPLES = 1024  # of each readout, in a search that every scan pays for
+_NOISE_PIECE = 256
+_QUICK_SAMPLES = 512  # of each readout, in a search that every scan pays for
 _STRETCH = 24  # readouts that are searched by themselves, for a source that drifts or is not always on
 _CAUTION = 2.5  # in so few, an object's edge can pass the usual limits
 _MOST_LINES = 8192
@@ -98,12 +99,15 @@ class Mender:
         dwell_us = _dwell_us(heads[0]) or 1.0
         if heads[0].flags & _NOISE:
             bands = [(low * dwell_us, high * dwell_us) for low, high in mhz if abs(low + high) * dwell_us <= 1]
-            return narrow.remove(data, bands) if bands and data.shape[2] >= LEAST_SAMPLES else data
+            return _noise_without(data, bands) if bands and data.shape[2] >= LEAST_SAMPLES else data
         rows = np.flatnonzero([not head.flags & NOT_IMAGE for head in heads])
         bands, clean = list[Band](), data
         for _ in range(3):  # a strong line hides weak ones
             self._context.check()
-            known, bands = bands, _merged(bands + self._search(clean, heads, rows), data.shape[2])
+            # What stands out beside a line that is gone may be a broad hump, whose removal would blur the image.
+            more = self._search(clean, heads, rows)
+            more = [(low, high) for low, high in more if not bands or (high - low) * data.shape[2] < 3.5]
+            known, bands = bands, _merged(bands + more, data.shape[2])
             if bands == known:
                 break
             clean = narrow.remove(data, bands)
@@ -189,6 +193,16 @@ class Mender:
 
 def _dwell_us(head: ReadoutHead) -> float:
     return head.dwell_us if 1e-6 < head.dwell_us < 1e9 else 0.0
+
+
+def _noise_without(windows: Complex, bands: list[Band]) -> Complex:
+    """Long windows are cut into pieces, of which there are then enough to learn the lines from."""
+    coils, rows, count = windows.shape
+    size = min(count, _NOISE_PIECE)
+    at = np.minimum(np.arange(0, count, size), count - size)[:, None] + np.arange(size)
+    clean = windows.copy()
+    clean[:, :, at] = narrow.remove(windows[:, :, at].reshape(coils, -1, size), bands).reshape(coils, rows, -1, size)
+    return clean
 
 
 def _merged(bands: list[Band], samples: int) -> list[Band]:

@@ -11,14 +11,14 @@ from pecos_stream.chain.readouts import size_bytes
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
 from pecos_stream.recon.corrections.interference import spikes as bursts
-from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS
+from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS, has_tone
 
 from .frame_ends import FrameEnds, centre
 from .mend import Mender
 
 _NOISE = int(Flag.NOISE)
 _OPENING = 32  # readouts that wait for the first search for lines
-_STRIDE, _RECENT = 96, 24  # after that, the search is repeated this often, on this many readouts
+_STRIDE, _RECENT = 96, 24  # after that, it is repeated this often at first, on this many readouts
 _BLOCK_BYTES = 8 << 20
 _EARLIER_BYTES = 4 << 20  # of readouts that have gone on, kept for comparison
 
@@ -30,6 +30,9 @@ def watched(
     ends, mender = FrameEnds(context.header), Mender(context, lines=lines, spikes=spikes)
     # Half a frame at most, so that the rest of the chain has caught up by the frame's end.
     opening = min(_OPENING, ends.lines // 2) if lines and ends.lines >= 2 * LEAST_READOUTS else 0
+    # Within one shot a line keeps its phase, as a point in the image does. Only a noise window tells them apart.
+    searching = lines and context.header.encodings[0].trajectory not in ("epi", "spiral")
+    next_search = _STRIDE
     look = _SpikeWatch(context.header.encodings[0]) if spikes else None
     earlier: deque[Readout] = deque(maxlen=1)
     held: list[Readout] = []
@@ -43,11 +46,13 @@ def watched(
                 earlier = deque(earlier, max(_EARLIER_BYTES // size_bytes(readout), _RECENT))
         elif flags & _NOISE:
             mender.listen(readout)
+            searching = searching or (lines and readout.data.size > 0 and has_tone(readout.data[0]))
         if not suspect:
             suspect = look is not None and look(readout)
-            if lines and count % _STRIDE == 0 and count > opening and not (suspect or ended or flags & NOT_IMAGE):
+            if searching and count >= next_search and not (suspect or ended):
+                next_search = count + max(_STRIDE, count // 4)
                 suspect = mender.shows_lines([earlier[-n] for n in range(min(_RECENT, len(earlier)), 0, -1)])
-            if not (suspect or held or count < opening):
+            if not (suspect or held or (searching and count < opening)):
                 earlier.append(readout)
                 yield readout
                 continue

@@ -13,10 +13,11 @@ def power(samples: Complex) -> Real:
 def smooth(values: Real, reach: int) -> Real:
     """The mean over `reach` samples to either side along the last axis, or as many as there are."""
     count = values.shape[-1]
-    sums = np.zeros((*values.shape[:-1], count + 1))
-    np.cumsum(values, axis=-1, out=sums[..., 1:])
-    low, high = np.maximum(np.arange(count) - reach, 0), np.minimum(np.arange(count) + reach + 1, count)
-    return np.asarray((sums[..., high] - sums[..., low]) / (high - low))
+    sums = np.zeros((*values.shape[:-1], count + 2 * reach + 1))
+    np.cumsum(values, axis=-1, out=sums[..., reach + 1 : reach + 1 + count])
+    sums[..., reach + 1 + count :] = sums[..., reach + count, None]
+    sizes = np.minimum(np.arange(count) + reach + 1, count) - np.maximum(np.arange(count) - reach, 0)
+    return np.asarray((sums[..., 2 * reach + 1 :] - sums[..., :count]) / sizes)
 
 
 def middle(values: Array, axis: int = -1) -> Array:

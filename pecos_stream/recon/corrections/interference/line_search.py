@@ -35,7 +35,7 @@ class Spectra:
         self._weights = quiet_weights(power(readouts), max(self._count // 24, 4))
         self._quiet = self._weights.sum(axis=1, keepdims=True)
         self._weighted = readouts * self._weights
-        self._spectra = np.fft.fft(self._weighted) / np.sqrt(self._quiet)
+        self._spectra = np.fft.fft(self._weighted) * (1 / np.sqrt(self._quiet))
         self._usual = middle(power(self._spectra), axis=0)
         self._few = len(readouts) < _FEW
         # What noise reaches in about one bin of a million.
@@ -120,6 +120,12 @@ class Spectra:
             levels = power(spectra) / self._weights[:, half].sum(axis=1, keepdims=True)
             tiles += [middle(part, axis=0) for part in np.array_split(levels, 2 if self._few else 4)]
         return _least_prominence(np.array(tiles)) > self._least
+
+
+def has_tone(noise: Complex) -> bool:
+    """A quick look at one channel of a noise window: whether a bin is far above what white noise reaches."""
+    spectrum = power(np.fft.fft(noise))
+    return bool(spectrum.max() > (np.log(len(noise)) + 10) * spectrum.mean())
 
 
 def _least_prominence(levels: Real) -> float:

@@ -13,14 +13,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Complex, Real
+from .leak import leaked_share
 from .levels import floor, power, quiet_weights, smooth
 
-_REACHES = (0, 1, 3, 7)  # of a filter, in samples to either side
+_REACHES = (
+    0,
+    1,
+    3,
+    7,
+    15,
+    31,
+)  # of a filter, in samples to either side; a long one tells a tone from the hiss around it
 _MOST_TERMS = 64  # sensors times taps
 _CELL = 96, 512  # samples: enough to tell two filters apart, and few enough to follow a source
 _RIDGE = 1e-7  # of a sensor's power, which leaves room for 60 dB and more
 _PASSES = 3  # each improves the weights, and takes more of the subject's signal out of the sensors
-_CHANCE = 5.0  # a leak must explain this many times what it would by chance, which is passed once in 150
 _LEAST_EVIDENCE = 20.0  # in log-likelihood; with less, the sensors are taken to predict nothing
 _MOST_DOUBT = 6.0  # in log-likelihood: what one neighbouring cell may say against a filter
 
@@ -49,23 +56,19 @@ def cancel(
     given, sensed = coils.astype(np.complex128), sensors.astype(np.complex128)
     sensed /= _scale(sensed)
     cells = _Cells(lengths, _most_reach(len(sensed)))
-    clean, leaked = given, False
+    clean, room, leaked = given, sensed, False
     for number in range(_PASSES + 1):
         check()
         scale = _scale(clean)
         subject, weights = clean / scale, quiet_weights(power(clean / scale).mean(axis=0), 7)
         strength = weights.max() / weights
-        if number:
-            strong, witness = strength > 4, (given - clean) / scale
-        else:
-            # Until some of the room is out, only an echo that towers over all else is surely the subject's.
-            strong, witness = central & (strength > max(30, strength[~central].max(initial=0))), sensed
-        echo = _Echo(subject, np.flatnonzero(strong))
-        # A first fit's errors can look like a leak, so one that was found must go on showing.
-        had, leaked = leaked, echo.is_in(witness) or (leaked and echo.is_in(sensed))
+        # Until some of the room is out, only an echo that towers over all else is surely the subject's.
+        strong = strength > 4 if number else central & (strength > max(30, strength[~central].max(initial=0)))
+        share, had = leaked_share(sensed, room, subject, strong), leaked
+        leaked = share is not None
         if number == _PASSES and not (leaked or had):
             break
-        room = sensed - echo.share_of(sensed) @ subject if leaked else sensed
+        room = sensed if share is None else sensed - share @ subject
         # While the sensors may hold signal, a fit to the centre of k-space alone would predict it. So start with all.
         clean = given - scale * cells.predict(given / scale, room, weights, follow=number > 0)
     # The quietest tenth of k-space holds little but noise, and lies at 0.7 of its mean.
@@ -82,26 +85,6 @@ def _most_reach(sensors: int) -> int:
     return max(reach for reach in _REACHES if not reach or sensors * (2 * reach + 1) <= _MOST_TERMS)
 
 
-class _Echo:
-    """The subject's signal where it is strong."""
-
-    def __init__(self, subject: Complex, strong: Array) -> None:
-        self._strong = strong if len(strong) >= 4 * len(subject) else strong[:0]
-        mixtures, values, rows = np.linalg.svd(subject[:, self._strong], full_matrices=False)
-        kept = values > 1e-3 * values.max(initial=0)
-        self._rows, self._back = rows[kept].conj().T, (mixtures[:, kept] / values[kept]).conj().T
-
-    def is_in(self, channels: Complex) -> bool:
-        """Whether they have more of it than they have at other times, by chance."""
-        shifted = (self._strong + shift for shift in channels.shape[1] * np.arange(17) // 17)
-        found, *chance = (power(channels.take(at, axis=1, mode="wrap") @ self._rows).sum() for at in shifted)
-        return bool(found > _CHANCE * np.mean(chance))
-
-    def share_of(self, channels: Complex) -> Complex:
-        """`[channel, coil]`: how much of each coil's signal they hold."""
-        return np.asarray(channels[:, self._strong] @ self._rows @ self._back)
-
-
 class _Cells:
     """The joined readouts, cut into cells of one size."""
 
@@ -113,7 +96,8 @@ class _Cells:
         ends = np.cumsum(lengths)
         self._before = np.arange(self._total) - np.repeat(ends - lengths, lengths)  # samples of the same readout
         self._after = np.repeat(ends, lengths) - np.arange(self._total) - 1
-        self._reach = max(r for r in _REACHES if r <= reach and 8 * r <= usual)
+        self._reaches = [r for r in _REACHES if r <= reach and 6 * r <= usual]
+        self._reach = self._reaches[:4][-1]
 
     def predict(self, coils: Complex, room: Complex, weights: Real, *, follow: bool) -> Complex:
         """The room's share in `[coil, sample]`. With `follow`, the filters may change from cell to cell."""
@@ -143,6 +127,8 @@ class _Cells:
         doubt += np.minimum(totals - totals.min(), _MOST_DOUBT)  # where a cell cannot tell, the whole block does
         chances = np.exp(doubt.min(axis=0) - doubt)
         mixed = np.einsum("wn,wntc->ntc", (chances / chances.sum(axis=0))[:-1], filters)
+        # The next pass tries one length more than this one chose, so that only scans that need long filters pay.
+        self._reach = self._reaches[: max(sizes.index(terms) + 2, 3)][-1]
         return np.asarray((taps[..., :terms] @ mixed).reshape(-1, len(coils))[: self._total].T)
 
     def _cut(self, columns: Array) -> Array:
