@@ -10,6 +10,7 @@ from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.mrd.readout import Readout
 from pecos_stream.mrd.sensors import MOST, PARAMETER, declared
 
+from .mend import Mender
 from .sensed import without_sensed
 from .watch import watched
 
@@ -48,5 +49,6 @@ def interference(readouts: Iterator[Readout], settings: Settings, context: Conte
     if sensors := sorted(set(settings.sensors or declared(context.header))):
         readouts = without_sensed(readouts, sensors, context, predict=settings.enabled)
     if settings.enabled and (settings.lines or settings.spikes):
-        readouts = watched(readouts, context, lines=settings.lines, spikes=settings.spikes, hold=settings.hold)
+        mender = Mender(context, lines=settings.lines, spikes=settings.spikes, sensed=bool(sensors))
+        readouts = watched(readouts, context, mender, hold=settings.hold)
     return readouts

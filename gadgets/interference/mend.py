@@ -38,8 +38,9 @@ _image_of = attrgetter("slice", "contrast", "phase", "repetition", "set", "avera
 class Mender:
     """Remembers what one scan's noise windows held, and what was found."""
 
-    def __init__(self, context: Context, *, lines: bool, spikes: bool) -> None:
-        self._context, self._lines, self._spikes = context, lines, spikes
+    def __init__(self, context: Context, *, lines: bool, spikes: bool, sensed: bool) -> None:
+        """`sensed` says that sensors have already taken out what they could."""
+        self._context, self.lines, self.spikes, self._sensed = context, lines, spikes, sensed
         self._noise: list[Readout] = []
         self._mended_lines = False
         self._spike_count = 0
@@ -58,7 +59,7 @@ class Mender:
         """A quick search, in one channel."""
         lines = [readout for readout in readouts if not readout.head.flags & NOT_IMAGE and readout.data.size]
         lines = [readout for readout in lines if readout.data.shape == lines[-1].data.shape]
-        if not self._lines or len(lines) < LEAST_READOUTS:
+        if not self.lines or len(lines) < LEAST_READOUTS:
             return False
         channel = int(np.abs(lines[0].data).max(axis=1).argmax())
         data = np.array([readout.data[channel] for readout in lines])
@@ -84,8 +85,8 @@ class Mender:
             if new.any():
                 heads = [readouts[number].head for number in numbers]
                 given = data = np.stack([readouts[number].data for number in numbers], axis=1)
-                data = self._without_lines(data, heads, new, bands_mhz) if self._lines else data
-                data = self._without_spikes(data, heads, new) if self._spikes else data
+                data = self._without_lines(data, heads, new, bands_mhz) if self.lines else data
+                data = self._without_spikes(data, heads, new) if self.spikes else data
                 for row in np.flatnonzero((data != given).any(axis=(0, 2)) & new).tolist():
                     readouts[numbers[row]] = replace(readouts[numbers[row]], data=data[:, row].copy())
         return readouts[len(earlier) :]
@@ -106,7 +107,8 @@ class Mender:
             self._context.check()
             # What stands out beside a line that is gone may be a broad hump, whose removal would blur the image.
             more = self._search(clean, heads, rows)
-            more = [(low, high) for low, high in more if not bands or (high - low) * data.shape[2] < 3.5]
+            if bands or self._sensed:
+                more = [(low, high) for low, high in more if (high - low) * data.shape[2] < 3.5]
             known, bands = bands, _merged(bands + more, data.shape[2])
             if bands == known:
                 break

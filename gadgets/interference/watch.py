@@ -23,17 +23,15 @@ _BLOCK_BYTES = 8 << 20
 _EARLIER_BYTES = 4 << 20  # of readouts that have gone on, kept for comparison
 
 
-def watched(
-    readouts: Iterator[Readout], context: Context, *, lines: bool, spikes: bool, hold: bool
-) -> Iterator[Readout]:
+def watched(readouts: Iterator[Readout], context: Context, mender: Mender, *, hold: bool) -> Iterator[Readout]:
     """The readouts in their order. Those of a clean scan are the very same objects."""
-    ends, mender = FrameEnds(context.header), Mender(context, lines=lines, spikes=spikes)
+    ends, lines = FrameEnds(context.header), mender.lines
     # Half a frame at most, so that the rest of the chain has caught up by the frame's end.
     opening = min(_OPENING, ends.lines // 2) if lines and ends.lines >= 2 * LEAST_READOUTS else 0
     # Within one shot a line keeps its phase, as a point in the image does. Only a noise window tells them apart.
     searching = lines and context.header.encodings[0].trajectory not in ("epi", "spiral")
     next_search = _STRIDE
-    look = _SpikeWatch(context.header.encodings[0]) if spikes else None
+    look = _SpikeWatch(context.header.encodings[0]) if mender.spikes else None
     earlier: deque[Readout] = deque(maxlen=1)
     held: list[Readout] = []
     count = room = 0

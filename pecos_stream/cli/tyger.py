@@ -1,5 +1,6 @@
 """`pecos-stream tyger`. Run as a module, it is a job's script: `python3 -m pecos_stream.cli.tyger -i IN -o OUT ...`."""
 
+import codecs
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -132,7 +133,9 @@ def fit(file: Annotated[Path, typer.Argument(metavar="FIT.txt", help="A file fro
     """Print a chain file with one of MaRGE's B0 fits in it, for `replay --chain` on a .mat file."""
     from ..sources.marge.field_text import read_fit
 
-    polynomial = read_fit(file.read_text("utf-8-sig", errors="replace"))
+    text = file.read_bytes()
+    wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    polynomial = read_fit(text.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
     if not polynomial:
         raise PecosError(f"The B0 fit in {file} is empty or zero.")
     print('extends = "default"\n\n[[gadget]]\nname = "field_map"\n\n[gadget.polynomial]')

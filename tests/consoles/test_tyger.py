@@ -151,7 +151,8 @@ def test_petra_in_pieces_whose_counters_overflow():
     ]
     recon = Space(sizes, (200, 180, 160))
     header = Header((Encoding(replace(recon, matrix=sizes[::-1]), recon, "radial"),), receiver_channels=1)
-    assert error(answered(encoded(header, readouts, "2.2.0"), Job("art")).data, density(*r)) < 0.1
+    image = answered(encoded(header, readouts, "2.2.0"), Job("art"), settings={"art.denoise": "off"})
+    assert error(image.data, density(*r)) < 0.1
 
 
 def test_a_stream_of_2025_is_one_volume_as_a_file_and_on_the_socket(tmp_path):

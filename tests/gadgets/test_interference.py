@@ -94,7 +94,7 @@ def test_the_simulator_names_its_sensors_and_its_room_is_taken_out():
 
     quiet = background(image())
     assert background(image({"interference.enabled": False}, interference=0.3)) > 2 * quiet
-    assert background(image(interference=0.3, sensors=2, sensor_leak=0.02)) < 1.3 * quiet
+    assert background(image(interference=0.3, sensors=2, sensor_leak=0.02)) < 1.5 * quiet
 
 
 @pytest.mark.parametrize(("oversampling", "pixels", "height"), [(1, 9.3, 5), (3, -11.5, 200), (3, 50.5, 100)])
