@@ -58,6 +58,21 @@ def local(runs):
     return image_of(runs)
 
 
+def test_a_sensor_on_the_second_receiver_is_used_and_saved(runs, tmp_path):
+    random = np.random.default_rng(2)
+    rooms = [0.05 * random.standard_normal(2 * len(run)).view(complex) for run in runs]
+    heard = [{"rx0": run + 0.6j * room, "rx1": room} for run, room in zip(runs, rooms, strict=True)]
+    quiet = image_of(runs, chain="fft")
+    with Bridge(LAYOUT, chain="fft", sensors=[1]) as bridge:
+        for run in heard:
+            bridge.add(run)
+        (image,) = bridge.finish()
+        bridge.save(tmp_path / "scan.mrd")
+    assert error(image, quiet) < 0.02
+    assert error(image_of([run["rx0"] for run in heard], chain="fft"), quiet) > 0.1
+    np.testing.assert_array_equal(reconstruct(tmp_path / "scan.mrd", "fft")[0].data[0, 0], image)
+
+
 def test_the_image_is_the_object_and_would_not_be_without_the_receiver_in_the_model(runs, local, tmp_path):
     assert local.shape == (24, 32)
     assert error(local, truth((32, 24))) < 0.02
