@@ -103,9 +103,8 @@ def five_sensors(path):
     kspace = np.array([file[key].T for key in ("datafft", *(f"datanoise_fft_{n}" for n in range(1, 6)))])
     before, after = image(kspace[0], OFF), image(kspace, {"interference.sensors": "1,2,3,4,5"})
     background = np.s_[np.r_[:15, 70:101], 190:300]
-    print(
-        f"\nFive sensors lower the background {np.linalg.norm(before[background]) / np.linalg.norm(after[background]):.1f} times."
-    )
+    gain = np.linalg.norm(before[background]) / np.linalg.norm(after[background])
+    print(f"\nFive sensors lower the background {gain:.1f} times.")
 
 
 if __name__ == "__main__":
