@@ -7,6 +7,7 @@ import numpy as np
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.items import Frame
 from pecos_stream.recon.arrays import Complex, Real
+from pecos_stream.recon.maps.coils import absorb
 from pecos_stream.recon.model.field import ECHO_SHIFT, echo_shift, moved, steady_pace
 
 _ASTRAY = 0.06  # of the lines: partial Fourier and a coil's own phase move the middle of the signal by less
@@ -46,10 +47,13 @@ def after(frame: Frame, echo_ms: float) -> Frame:
     """The frame that much later. The field then explains an echo off the centre, so k goes back to where it was."""
     if not echo_ms:
         return frame
+    kspace, calibration, shift = frame.kspace, frame.calibration, echo_shift(frame.attributes)
+    if any(shift):  # embedded calibration lines go along, and a separate reference scan stays
+        kspace, calibration = absorb(kspace, calibration, frame.grid)
     return replace(
         frame,
-        kspace=moved(frame.kspace, echo_shift(frame.attributes), 1e-3 * echo_ms),
-        calibration=frame.calibration and moved(frame.calibration, (0, 0, 0), 1e-3 * echo_ms),
+        kspace=moved(kspace, shift, 1e-3 * echo_ms),
+        calibration=calibration and moved(calibration, (0, 0, 0), 1e-3 * echo_ms),
         attributes={name: value for name, value in frame.attributes.items() if name != ECHO_SHIFT},
     )
 

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import PecosError
+from .markup import decode_text
 
 _PLACE = "voxel_to_lps_mm"
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -126,7 +127,7 @@ def _hz_per_unit(file: Path) -> float:
     """From the BIDS file beside a NIfTI map, if there is one."""
     sidecar = file.with_name(file.name[: file.name.lower().rindex(".nii")] + ".json")
     try:
-        facts = json.loads(sidecar.read_bytes()) if sidecar.is_file() else {}
+        facts = json.loads(decode_text(sidecar.read_bytes(), [])) if sidecar.is_file() else {}
         # A difference of two echoes' phases looks much like a map.
         unit = str(facts.get("Units", "the phase" if "EchoTime2" in facts else "Hz"))
     except (ValueError, AttributeError, RecursionError):

@@ -88,6 +88,19 @@ def test_a_spiral_is_measured_through_its_own_blur():
     assert abs(found.field.hz - scans[0].field_hz)[scans[0].truth > 0.15].mean() < 2
 
 
+def test_an_undersampled_scan_is_measured_from_its_centre_or_refused():
+    def scans(calibration):
+        path = sim.cartesian(48, 2, lines=np.arange(-24, 24, 2), calibration=calibration)
+        faults = sim.Faults(coils=4, field_hz=lambda x, y, z: 600 * x * x + 200 * y)
+        return [sim.simulate(HEAD, replace(path, start_s=path.start_s + late_s), faults) for late_s in (0, 1e-3)]
+
+    first, second = scans(20)
+    found, _ = measured(first.scan, second.scan, times_ms=(0, 1))
+    assert abs(found.field.hz - first.field_hz)[first.truth > 0.15].mean() < 8
+    with pytest.raises(PecosError, match="no full centre"):
+        measured(*(each.scan for each in scans(0)), times_ms=(0, 1))
+
+
 def test_every_output_straightens_a_scan_of_another_geometry(tmp_path):
     centres = tuple((4, 0, z) for z in (-30, -6, 18, -18, 6, 30))  # interleaved
     write_scan(tmp_path / "echoes.mrd", Magnet(bowl, n=32, centres=centres, siemens=True).scan((1, 1.8)))

@@ -19,6 +19,7 @@ from ...mrd.header.reader import parse_header
 from ...mrd.image import Image
 from ...mrd.readout import Scan
 from ...recon.arrays import Real
+from ...recon.maps.coils import absorb
 from ...recon.model.field import echo_shift, moved
 
 # From the first of these on, a chain treats each echo in a way of its own, which their phases must not show.
@@ -62,8 +63,7 @@ def gather(
 
     @gadget
     def keep(frames: Iterator[Frame], settings: GadgetSettings) -> Iterator[Image]:
-        # An echo that lies off the centre of k-space shows a gradient of the field, so it is put back there.
-        found.append([replace(each, kspace=moved(each.kspace, echo_shift(each.attributes))) for each in frames])
+        found.append([_as_measured(frame) for frame in frames])
         yield from ()
 
     for scan, header in zip(scans, headers, strict=True):
@@ -83,6 +83,12 @@ def gather(
     frames, step_mm = _stacked(_by_slice(list(series.values()), report), report)
     given = (signs for step in whole.steps if (signs := getattr(step.settings, "k_signs", None)))
     return Echoes(headers[0], next(given, None) or k_signs(headers[0]), frames, times, step_mm)
+
+
+def _as_measured(frame: Frame) -> Frame:
+    """With its embedded calibration lines. An echo off the centre shows the field's gradient, so it goes back there."""
+    kspace, _ = absorb(frame.kspace, frame.calibration, frame.grid)
+    return replace(frame, kspace=moved(kspace, echo_shift(frame.attributes)))
 
 
 def _series(found: list[list[Frame]], times_ms: Sequence[float] | None) -> dict[tuple[int, int], list[Frame]]:

@@ -19,6 +19,7 @@ from ...model.problem import normal_equations, root_sum_of_squares
 from ...model.sampling import Samplings
 from ...model.smoothing import low_pass
 from ...model.warping import AxisWarp, Window
+from ..coils import has_centre
 from .smoothing import blurred, smoothed
 from .unwrapping import unwrapped
 
@@ -27,6 +28,7 @@ _SETTLED = 0.05  # cycles during a shot, which for lines is pixels of distortion
 _FAINT = 0.1  # of the object's level: ringing and ghosts reach about that
 _LEAST_NOISE = 0.01  # of that level: the same errors, within the object
 _CLEAR = 6.0  # times the noise in the product of two echoes
+_GAPLESS = 0.95  # of k-space
 _SPECK = 8  # pixels: smaller pieces are noise
 _TURNS = np.arange(-4, 5)  # that are tried as the whole map's offset
 
@@ -105,7 +107,9 @@ def _images(slices: Sequence[Sequence[KSpace]], grid: Grid, field_hz: Real | Non
         unit = unit or problems[0].scale
         made.append([problem.images * np.float32(problem.scale / unit) for problem in problems])
         noises.append(min(problem.noise_density * problem.scale for problem in problems) / unit)
-        if (sampling := problems[0].sampling).encoding.covered < 0.75:  # only the centre is free of aliases
+        if (sampling := problems[0].sampling).encoding.covered < _GAPLESS:  # only the centre is free of aliases
+            if not has_centre(sampling):
+                raise PecosError("The echoes are undersampled and have no full centre of k-space. Sample that fully.")
             made[-1] = [low_pass(grid, sampling.radii)(images) for images in made[-1]]
     images = [np.concatenate(each, axis=1) for each in zip(*made, strict=True)]
     magnitude = root_sum_of_squares(images[0])
