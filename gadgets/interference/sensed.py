@@ -125,7 +125,7 @@ class _Blocks:
                 f"Interference was predicted from the sensors (channel {named}) and taken out: "
                 f"a gain of {gain:.1f} in signal over noise ({20 * math.log10(gain):.1f} dB)."
             )
-        self._context.note(text + " They see some of the subject too, which was allowed for." * self._leaked)
+        self._context.note(text + " They seem to see some of the subject too, which was allowed for." * self._leaked)
         return True
 
 

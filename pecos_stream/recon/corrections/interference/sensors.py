@@ -28,6 +28,7 @@ _MOST_TERMS = 64  # sensors times taps
 _CELL = 96, 512  # samples: enough to tell two filters apart, and few enough to follow a source
 _RIDGE = 1e-7  # of a sensor's power, which leaves room for 60 dB and more
 _PASSES = 3  # each improves the weights, and takes more of the subject's signal out of the sensors
+_ECHO = 30.0  # times the usual power
 _LEAST_EVIDENCE = 20.0  # in log-likelihood; with less, the sensors are taken to predict nothing
 _MOST_DOUBT = 6.0  # in log-likelihood: what one neighbouring cell may say against a filter
 
@@ -63,7 +64,8 @@ def cancel(
         subject, weights = clean / scale, quiet_weights(power(clean / scale).mean(axis=0), 7)
         strength = weights.max() / weights
         # Until some of the room is out, only an echo that towers over all else is surely the subject's.
-        strong = strength > 4 if number else central & (strength > max(30, strength[~central].max(initial=0)))
+        strong = strength > 4 if number else central & (strength > max(_ECHO, strength[~central].max(initial=0)))
+        strong &= strength.max() > _ECHO  # without an echo there is nothing to leak, and only errors to fit
         share, had = leaked_share(sensed, room, subject, strong), leaked
         leaked = share is not None
         if number == _PASSES and not (leaked or had):
