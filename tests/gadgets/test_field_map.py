@@ -44,12 +44,12 @@ def test_a_map_undoes_distortion_and_blur(name, chain):
 
 
 def test_an_array_of_any_resolution_agrees_with_the_polynomial(tmp_path):
-    scan, hz = uneven("Cartesian"), SCANS["Cartesian"][1]
-    expected = result(scan, settings={"field_map.polynomial": bowl_in_mm(hz)}).pixels
+    scan, hz, alike = uneven("Cartesian"), SCANS["Cartesian"][1], {"art.iterations": 12}
+    expected = result(scan, settings={"field_map.polynomial": bowl_in_mm(hz)} | alike).pixels
     np.save(tmp_path / "plane.npy", hz * bowl(*np.meshgrid(np.arange(-15, 16) / 31, np.arange(-40, 40) / 80)))
     np.save(tmp_path / "magnet.npy", np.tile(hz * bowl(*np.meshgrid(*[np.arange(-40, 40) / 40] * 2)), (3, 1, 1)))
     for name, size in ("plane", {}), ("magnet", {"field_map.fov_mm": (40, 40, 40)}):
-        found = result(scan, settings={"field_map.file": tmp_path / f"{name}.npy"} | size)
+        found = result(scan, settings={"field_map.file": tmp_path / f"{name}.npy"} | size | alike)
         assert error(found.pixels, expected) < 0.02
 
 

@@ -15,11 +15,10 @@ from ...arrays import Array, Complex, Progress, Real, unwatched
 from ...model.field import steady_pace
 from ...model.grid import Grid
 from ...model.kspace import KSpace
-from ...model.problem import normal_equations, root_sum_of_squares
+from ...model.problem import has_centre, normal_equations, root_sum_of_squares
 from ...model.sampling import Samplings
 from ...model.smoothing import low_pass
 from ...model.warping import AxisWarp, Window
-from ..coils import has_centre
 from .smoothing import blurred, smoothed
 from .unwrapping import unwrapped
 
