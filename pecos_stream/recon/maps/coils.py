@@ -95,7 +95,7 @@ def _measured(problem: Problem, radius: float | None) -> Maps:
 def estimate_maps(problem: Problem, kspace: KSpace, calibration: KSpace | None, radius: float | None = None) -> Maps:
     """From the frame's own Nyquist-sampled centre, else from a separate calibration scan, else by a fit."""
     if calibration is not None and kspace.coils > 1:
-        reference = normal_equations(calibration, problem.grid)
+        reference = normal_equations(calibration, *problem.source[1:])
         if reference.centred and min(reference.sampling.radii) > min(problem.sampling.radii):
             found = _measured(reference, radius)
             maps = (

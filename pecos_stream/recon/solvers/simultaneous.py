@@ -89,8 +89,10 @@ def _lengths(system: System, schedule: Schedule) -> tuple[int, int]:
     falling = (_FEWEST + _PER_GAP * min(1 - system.covered, 0.5)) * sqrt(
         max(1, system.norm) * max(1, _unfolding(system) / 5)
     )
-    if system.band > 0.97 and system.norm < 1.3:  # nothing is missing; at most a field map's pile-ups need undoing
-        falling = 1 if system.complete else _FEWEST // 2
+    if system.complete:
+        falling = 1
+    elif system.band > 0.97 and system.norm < 1.8 and system.grid.size >= 1 << 18:
+        falling = _FEWEST // 2  # a full volume under a field map: only its pile-ups need undoing
     falling = ceil(falling)
     most = falling
     if schedule.regulariser:
