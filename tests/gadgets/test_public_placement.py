@@ -44,7 +44,10 @@ def least_squares(frame, iterations):
 def test_public_files_give_their_reference_images(data, name, iterations, floor):
     scan = open_scan(data / f"{name}.h5")
     context = Context(parse_header(scan.xml))
-    frames = sorted(run(scan.readouts, context), key=lambda frame: (frame.head.contrast, frame.head.slice))
+    frames = sorted(
+        run(scan.readouts, context, prewhiten={"from_data": False}),
+        key=lambda frame: (frame.head.contrast, frame.head.slice),
+    )
     images = np.ravel([least_squares(frame, iterations) for frame in frames])
     assert np.corrcoef(images, np.load(data / f"{name}.ref.npy").ravel())[0, 1] > floor
     assert not said(context, "warning")

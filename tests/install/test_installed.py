@@ -89,7 +89,7 @@ def test_from_a_git_url(source, tmp_path):
     scripts = pip_install(tmp_path, f"git+{source.as_uri()}")
     shutil.rmtree(source)
     assert str(tmp_path) in run(scripts / "python", "-c", "import pecos_gadgets as g; print(g.__file__)", cwd=tmp_path)
-    run(scripts / "pecos-stream", "replay", "box.h5", "-o", "out.npy", cwd=tmp_path)
+    run(scripts / "pecos-stream", "replay", "box.h5", "-o", "out.npy", "--chain", "fft", cwd=tmp_path)
     assert boxes.likeness(np.load(tmp_path / "out.npy")) > 0.98
 
 

@@ -116,7 +116,7 @@ def test_pipe_fails_on_a_cut_off_stream(given):
 
 def test_the_manuals_pipe_works(tmp_path):
     write_scan(tmp_path / "scan.h5", scan())
-    (script,) = (text for text in examples("server.md", "sh") if "--pipe" in text)
+    (script,) = (text for text in examples("server.md", "sh") if "convert" in text)
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | path, check=True)
     assert len(Reply().read(io.BytesIO((tmp_path / "images.mrd").read_bytes())).images) == 1
