@@ -1,7 +1,7 @@
 """From the iteration's last image to the one that is sent: the data put back in, and as much noise out as was asked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, sqrt
 from typing import Literal
 
@@ -24,6 +24,11 @@ STRENGTHS: dict[Denoise, tuple[float, float]] = {
 }
 _WIENER = 0.9  # times the noise: the pilot has lost some detail, so a little less is taken
 _GRIDS = 16
+_ROUNDS, _ROUND_LEVEL, _ROUND_MOMENTUM = (
+    4,
+    1.1,
+    0.6,
+)  # of Wiener steps: they gain 0.15 dB on random lines, and more do not
 _FILLED_IN = 0.006  # the error of what was filled in, which counts as noise where there is less of that
 _RESTORING = 10  # steps that bring all the noise back where coils unfold, or samples lie off the grid
 _TURNED = 0.2  # radians from the map: the constraint counts as relaxed
@@ -64,14 +69,34 @@ def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
     return stepped, misfit, stray
 
 
+def _polished(fit: Fit, noise: float) -> Fit:
+    """A few more gradient steps under the Wiener filter, which lets in the faint detail that a threshold shuts out."""
+    system, images, ahead = fit.system, fit.images, fit.images
+    stepped, level = [np.empty_like(image) for image in images], _ROUND_LEVEL * noise / sqrt(system.norm)
+    for _ in range(_ROUNDS):
+        system.descend(ahead, 1 / system.norm, stepped)
+        before = images
+        images = [fit.patches.wiener(new, old, level, _GRIDS // 4) for new, old in zip(stepped, before, strict=True)]
+        ahead = [new + np.float32(_ROUND_MOMENTUM) * (new - old) for new, old in zip(images, before, strict=True)]
+    return replace(fit, images=images, iterations=fit.iterations + _ROUNDS)
+
+
 def solve(system: System, schedule: Schedule, kept: float, progress: Progress = unwatched) -> Solution:
     """`kept` is the share of the noise to leave in. A classical penalty's image is sent as it is, unless that is 1."""
     fit = iterate(system, schedule, progress)
+    noise = schedule.strength * system.noise * sqrt(sqrt(system.band))
+    if (
+        noise > _FILLED_IN
+        and system.band < 0.97
+        and not system.sparse
+        and not (schedule.regulariser or schedule.iterations)
+    ):
+        fit = _polished(fit, noise)
     steps = 1 if system.complete else _RESTORING if kept == 1 else ceil(2 * system.norm - 1.5)
     restored, misfit, stray = _restored(fit, steps)
     images = restored if kept == 1 else fit.images
     if kept < 1 and not schedule.regulariser:
-        noise = max(schedule.strength * system.noise * sqrt(sqrt(system.band)), 1e-5 if system.complete else _FILLED_IN)
+        noise = max(noise, 1e-5 if system.complete else _FILLED_IN)
         images = []
         for noisy, pilot in zip(restored, fit.images, strict=True):
             image = fit.patches.wiener(noisy, pilot, _WIENER * noise, _GRIDS)

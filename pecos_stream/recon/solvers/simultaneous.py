@@ -21,8 +21,8 @@ from .system import System
 
 # These were tuned together, on `benchmarks/measured.py` and `benchmarks/against_fft.py`. The object's level is 1.
 _FIRST = 0.15  # the level of the aliasing that the first iteration shrinks away; coils need half of it
-_LAST = 0.8  # times the noise, in the last one; less leaves aliasing behind
-_MODEL_ERROR = 0.004  # stands in for the noise where there is none
+_FIRST_GAPLESS = 0.25  # that of the ringing, where nothing is missing but the edge of k-space
+_MODEL_ERROR = 0.004  # stands in for the noise, the last one's level, where there is none
 _BESIDE_PENALTY = 1.2, 0.02  # those two under a classical penalty, whose own bias would leak into the imaginary part
 _THRESHOLD = 2.9  # times those levels
 _IMAGINARY = 0.9  # of the real part's threshold; a higher one bends true phase into false arcs
@@ -31,8 +31,8 @@ _LEAST_TOLERANCE = 0.1  # under a classical penalty, which has no last step to c
 _DAMPING = 0.3, 0.006, 0.015  # of roughness, past the last sample, where no data hold it down: per noise, least, most
 _SPARSE = 0.5  # of k-space: below this the damping rises, or a noisy scan would turn blotchy
 _MOMENTUM = 0.78
-_GRIDS, _LATE = 8, 8  # grids of patches in that many last iterations, and half before; twice as many gain 0.02 dB
-_FEWEST, _PER_GAP = 12, 24  # iterations: to reach past the last sample, and for gaps over all of k-space
+_GRIDS, _LATE = 8, 4  # grids of patches in that many last iterations, and half before; twice as many gain 0.02 dB
+_FEWEST, _PER_GAP = 12, 16  # iterations: to reach past the last sample, and for gaps over all of k-space
 _STRIDE = 1.2  # times the textbook step, under a classical penalty; with momentum, it is stable below 4/3
 # Of the signal. A hard constraint that leaves less unexplained may stay; one that leaves more has the wrong phase.
 _RIGHT_PHASE, _WRONG_PHASE = 0.06, 0.2
@@ -196,8 +196,8 @@ def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) 
     if warm:
         run.images[0][...] = run.ahead[0][...] = _unfolded(system)
     noise = schedule.strength * system.noise
-    first = max(_FIRST / min(coils, 2), 1.2 * noise)
-    last = max((1 if system.complete else _LAST) * noise, _MODEL_ERROR)
+    first = max(_FIRST_GAPLESS if system.covered > 0.9 else _FIRST / min(coils, 2), 1.2 * noise)
+    last = max(noise, _MODEL_ERROR)
     if rule:
         last = max(_BESIDE_PENALTY[0] * noise, _BESIDE_PENALTY[1])
     # With no centre, the first image is as much alias as object, and only a hard constraint tells them apart.

@@ -52,6 +52,11 @@ class System:
         """Whether A is as good as the identity, so that nothing has to be filled in."""
         return self.band > 0.97 and self.norm < 1.05
 
+    @property
+    def sparse(self) -> bool:
+        """Whether most of what the trajectory reaches was not measured, even with the coils."""
+        return self.covered * len(self.images) < 0.35
+
     def descend(
         self, at: list[Complex], step: float, out: list[Complex], start: list[Complex] | None = None
     ) -> Complex:
