@@ -24,19 +24,13 @@ OVERSAMPLING = 5  # keeps the image where the receiver's filter is flat
 
 def shots(lines, partitions, pattern):
     """Each shot's (ky, kz), in cycles per FOV. Early echoes go to the centre, so that decay only blurs a little."""
-    # Each partition draws its own lines, which makes the gaps irregular along both axes. Those at ±kz draw alike,
-    # so that the mirror image of a line that is left out is still measured.
-    points = [
-        (ky, kz)
-        for kz in range(-(partitions // 2), partitions - partitions // 2)
-        for ky in sampling_pattern(pattern, lines, seed=abs(kz))
-    ]
+    points = sampling_pattern(pattern, (lines, partitions), fov_mm=[1e3 * fov for fov in FOV_M[1:]]).tolist()
     points.sort(key=lambda k: np.hypot(k[0] / lines, k[1] / partitions))
     count = -(-len(points) // ECHOES)
     return [points[first::count] for first in range(count)]
 
 
-def rare(matrix=(96, 96, 24), pattern="variable"):
+def rare(matrix=(96, 96, 24), pattern="scattered"):
     """The sequence, which reads along x."""
     sequence = pp.Sequence(SYSTEM)
     pulse = {"duration": PULSE_S, "delay": SYSTEM.rf_dead_time, "system": SYSTEM}
@@ -79,7 +73,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("output", nargs="?", default="rare.seq")
     parser.add_argument("--matrix", type=int, nargs=3, default=(96, 96, 24), metavar=("X", "Y", "Z"))
-    parser.add_argument("--pattern", default="variable", help="as for pecos_stream.sim.sampling_pattern")
+    parser.add_argument("--pattern", default="scattered", help="as for pecos_stream.sim.sampling_pattern")
     parser.add_argument("--marcos", action="store_true", help="write format 1.4, which MaRCoS' interpreter reads")
     arguments = parser.parse_args()
     rare(arguments.matrix, arguments.pattern).write(arguments.output, v141_compat=arguments.marcos)

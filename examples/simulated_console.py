@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.image import imsave
 
 from pecos_stream.consoles import Bridge, Layout
-from pecos_stream.sim import shepp_logan
+from pecos_stream.sim import sampling_pattern, shepp_logan
 from pecos_stream.sim.cic import CicReceiver
 
 SIZE, OVERSAMPLING, PADDING = 64, 5, 4
@@ -50,7 +50,7 @@ def main():
     parser.add_argument("-o", "--output", default="console.png")
     arguments = parser.parse_args()
 
-    lines = np.arange(SIZE * 5 // 8)  # partial Fourier: the phase constraint supplies the other 3/8
+    lines = sampling_pattern("scattered:0.625", SIZE).astype(int) + SIZE // 2  # the chain supplies the other 3/8
     experiments = [Experiment(lines[start : start + 16]) for start in range(0, len(lines), 16)]
 
     layout = Layout(

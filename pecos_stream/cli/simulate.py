@@ -11,7 +11,9 @@ from .display import ChainOption, ScanProgress, SetOption, parse_numbers, parse_
 from .source import RefocusingOption, open_sequence
 
 _OBJECTS = "shepp-logan, head (3D), spins:X,Y/X,Y (places in FOVs), or a picture (.npy, .png, .jpg, .tif)."
-_PATTERNS = "full, mirrored[:2], shifted[:2], skipped[:2], partial[:0.625] or variable[:0.5]"
+_PATTERNS = (
+    "full, scattered[:0.5] (the best), partial[:0.625], variable[:0.5], skipped[:2], mirrored[:2] or shifted[:2]"
+)
 
 
 def simulate(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import PecosError
 from .checks import Matrix, positive
-from .patterns import sampling_pattern
+from .patterns import is_scattered, sampling_pattern
 from .phantoms import head_3d, shepp_logan
 from .subjects import Array, Picture, Spins, Subject
 from .trajectories import NYQUIST_DWELL_S, Trajectory, cartesian, epi, radial, spiral
@@ -51,10 +51,11 @@ class SequenceOptions:
             size = max(matrix)
             spokes = math.ceil(math.pi / 2 * size / acceleration)
             return radial(size, oversampling, spokes=spokes, te_s=te_s, tr_s=tr_s, nyquist_dwell_s=dwell_s)
+        both_axes = matrix[2] > 1 and self.partitions in (None, "full") and is_scattered(pattern)
         return cartesian(
             matrix,
             oversampling,
-            lines=sampling_pattern(pattern, matrix[1], jitter=jitter),
+            lines=sampling_pattern(pattern, matrix[1:] if both_axes else matrix[1], jitter=jitter),
             partitions=self.partitions or "full",
             calibration=self.calibration or 0,
             te_s=te_s,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import PecosError
 from ..mrd.readout import MAX_SAMPLES, Flag
 from .checks import Matrix, affordable, as_matrix, at_least, positive
-from .patterns import sampling_pattern
+from .patterns import is_scattered, sampling_pattern
 
 Array = NDArray[Any]
 GAMMA_HZ_PER_T = 42.577e6
@@ -171,18 +171,22 @@ def cartesian(
 ) -> Trajectory:
     """One line a shot, in 1D, 2D or 3D; `matrix` is (x, y, z).
 
-    `lines` and `partitions` name a `sampling_pattern`, or list ky and kz in the order of play. Lines on the grid are
-    placed by their counters alone; otherwise the readouts carry their k. The `calibration` central lines are measured
-    too and flagged: among the others, or all once more beforehand if `separate_calibration`. Without `te_s` a line
-    starts at its excitation, and without `tr_s` the next excitation follows at once.
+    `lines` and `partitions` name a `sampling_pattern`, or list ky and kz in the order of play. With all partitions,
+    `scattered` lines spread over both axes, and `lines` may list (ky, kz) pairs. Lines on the grid are placed by their
+    counters alone; otherwise the readouts carry their k. The `calibration` central lines are measured too and flagged:
+    among the others, or all once more beforehand if `separate_calibration`. Without `te_s` a line starts at its
+    excitation, and without `tr_s` the next excitation follows at once.
     """
     nx, ny, nz = size = as_matrix(matrix)
-    ky, kz = _listed("lines", lines, ny), _listed("partitions", partitions, nz)
+    planes = _planes(lines, partitions, ny, nz)
+    ky = np.concatenate([each for each, _ in planes])
     if not 0 <= calibration <= ny:
         raise PecosError(f"calibration must be from 0 to the matrix's {ny} lines, not {calibration}.")
     step = round(np.median(np.diff(np.unique(ky)))) if calibration and np.ptp(ky) else 1
-    ky, flags = _with_calibration(ky, np.arange(calibration) - calibration // 2, separate_calibration)
-    kz, ky, flags = np.repeat(kz, len(ky)), np.tile(ky, len(kz)), np.tile(flags, len(kz))
+    central = np.arange(calibration) - calibration // 2
+    flagged = [_with_calibration(each, central, separate_calibration) for each, _ in planes]
+    ky, flags = map(np.concatenate, zip(*flagged, strict=True))
+    kz = np.repeat([z for _, z in planes], [len(each) for each, _ in flagged])
     if separate_calibration:
         order = np.argsort(flags == 0, kind="stable")
         kz, ky, flags = kz[order], ky[order], flags[order]
@@ -242,6 +246,22 @@ def _echoes(
             raise PecosError(f"{name} must be at least {least * 1e3:.4g} ms to hold the readout, not {value * 1e3:g}.")
     along = (np.arange(samples) - samples // 2) / oversampling
     return along, np.full(shots, te_s - lead_s), np.arange(shots) * tr_s, {"TE": 1e3 * te_s, "TR": 1e3 * tr_s}
+
+
+def _planes(lines: str | ArrayLike, partitions: str | ArrayLike, ny: int, nz: int) -> list[tuple[Array, float]]:
+    """Runs of lines with their kz, in the order of play."""
+    whole = isinstance(partitions, str) and partitions == "full"
+    if nz > 1 and whole and is_scattered(lines):
+        lines = sampling_pattern(str(lines), (ny, nz))
+    if nz == 1 or np.ndim(lines) != 2 or np.shape(lines)[1] != 2:
+        ky = _listed("lines", lines, ny)
+        return [(ky, kz) for kz in _listed("partitions", partitions, nz)]
+    if not whole:
+        raise PecosError("These lines are (ky, kz) pairs, which name their own partitions. Leave partitions out.")
+    pairs = np.asarray(lines, float)
+    ky, kz = _listed("lines", pairs[:, 0], ny), _listed("The kz of lines", pairs[:, 1], nz)
+    starts = np.flatnonzero(np.diff(kz)) + 1
+    return list(zip(np.split(ky, starts), kz[np.r_[0, starts]], strict=True))
 
 
 def _listed(name: str, given: str | ArrayLike, size: int) -> Array:
