@@ -18,7 +18,7 @@ from .source import (
     open_source,
 )
 
-_DROP_HELP = "Keep only these lines: mirrored[:2], partial[:0.625], variable[:0.5], skipped[:2]. Can be repeated."
+_DROP_HELP = "Keep only these lines: scattered[:0.5], partial[:0.625], skipped[:2] or another pattern. Can be repeated."
 
 
 def compare(
@@ -37,18 +37,34 @@ def compare(
     seq: SeqOption = None,
     refocusing: RefocusingOption = None,
     adc_phase: AdcPhaseOption = "auto",
+    shortest: Annotated[
+        bool, Option("--shortest", help="Find how few lines give no more error than the FFT of all of them.")
+    ] = False,
+    again: Annotated[
+        Path | None, Option(metavar="FILE", help="The same scan taken once more, which tells noise from anatomy best.")
+    ] = None,
 ) -> None:
     """Put chains side by side on a raw file, with all its lines or fewer."""
     from ..studies.comparison import compare_chains
     from ..studies.plots import check_picture
 
-    if centre is not None and not drop:
-        raise PecosError("--centre goes with --drop.")
-    check_picture(output, inputs=[source, *(seq or ())])
-    scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
+    if centre is not None and not (drop or shortest):
+        raise PecosError("--centre goes with --drop or --shortest.")
+    files = [source, again] if again else [source]
+    check_picture(output, inputs=[*files, *(seq or ())])
+    scans = [open_source(file, group, fov, matrix, seq, refocusing, adc_phase) for file in files]
     with ScanProgress() as bar:
-        chains = chains or ["fft", "default", "tv"]
-        comparison = compare_chains(scan, chains, drop or (), centre=centre, plane=plane, report=bar.report)
+        comparison = compare_chains(
+            scans[0],
+            chains or ["fft", "default", "tv"],
+            drop or (),
+            centre=centre,
+            plane=plane,
+            again=scans[1] if again else None,
+            shortest=shortest,
+            report=bar.report,
+        )
     print(comparison.table())
+    print(f"\n{comparison.conclusion()}")
     comparison.draw(output, source.name, plane)
-    say(f"Wrote {output}. Against the full FFT, noise that a chain removes counts as error: look at the picture.")
+    say(f"Wrote {output}.")

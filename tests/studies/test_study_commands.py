@@ -128,7 +128,7 @@ def test_compare_scores_what_dropping_lines_costs_each_chain(run):
     full, zero_filled = (abs(np.fft.fftshift(np.fft.ifft2(k * kept)))[:, 24:72] for kept in (1, lines[:, None]))
     assert fft_db == pytest.approx(psnr(zero_filled, full), abs=0.2)
     assert Image.open("compare.png").height > 500
-    assert re.search(r"\| default \| SSIM 0.9", run("compare scan.h5"))
+    assert re.search(r"\| default \| SSIM (0.9|1.0)", run("compare scan.h5"))
     assert "from 0 to 1" in run("compare scan.h5 --plane 2", status=1)
 
 

@@ -10,14 +10,13 @@ from ...chain.context import Advance, Notice
 from ...errors import PecosError
 from ...mrd.readout import Scan
 from ...serve.client import Reporter
-from ..dropping import drop_lines, measured_share
+from ..dropping import drop_lines
 from ..trial import Trial, run_trial
 from .results import Comparison, Row, planes_of
 from .takes import find_yardstick, halves, magnitudes_by
 from .yardstick import Error
 
 _LADDER = 0.9, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.15  # fractions of the lines, about a decibel or two apart
-_WHOLE = 0.9  # of the matrix's lines
 
 
 def compare_chains(
@@ -61,10 +60,7 @@ def compare_chains(
     planes = len(planes_of(reference.pixels))
     if plane is not None and not 0 <= plane < planes:
         raise PecosError(f"--plane must be from 0 to {planes - 1} for this scan, not {plane}.")
-    yardstick = find_yardstick(scan, np.abs(reference.pixels).astype(float), again, report)
-    if (share := measured_share(scan)) < _WHOLE:
-        text = f"This scan has only {share:.0%} of its lines. What a chain fills in for the others counts as error."
-        report(Notice("warning", text))
+    yardstick = find_yardstick(scan, again, report)
 
     def errors(source: Scan, trials: Sequence[Trial]) -> list[Error]:
         if not yardstick:
@@ -83,6 +79,10 @@ def compare_chains(
 
     whole, dropped = row("full", scan, 1.0), [row(name, *part) for name, part in parts.items()]
     if not yardstick:
+        if shortest:
+            raise PecosError(
+                "--shortest needs the scan's noise, which could not be found. Give a second take: --again."
+            )
         return Comparison(reference, whole, dropped)
     (baseline,), steps = errors(scan, [reference]), []
     for name in (f"scattered:{fraction}" for fraction in _LADDER if shortest):

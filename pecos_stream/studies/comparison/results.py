@@ -1,22 +1,17 @@
-"""Chains side by side on a measured scan."""
+"""A comparison's table, its conclusion and its picture."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..chain import Catalog, warm_up
-from ..chain.context import Advance, Notice
-from ..errors import PecosError
-from ..mrd.readout import Scan
-from ..recon.arrays import Array
-from ..serve.client import Reporter
-from ..sim.durations import lasting
-from .dropping import drop_lines
-from .metrics import fitted, psnr, ssim
-from .plots import canvas, label, save, show
-from .trial import Trial, run_trial
+from ...recon.arrays import Array
+from ...sim.durations import lasting
+from ..metrics import fitted, psnr, ssim
+from ..plots import canvas, label, save, show
+from ..trial import Trial
+from .yardstick import Error
 
 _DIFFERENCE_GAIN = 5
 
@@ -28,35 +23,64 @@ class Row:
     pattern: str
     kept: float  # the fraction of the lines
     trials: Sequence[Trial]
+    errors: Sequence[Error]  # of the trials, against the noise-free image; none where that cannot be estimated
+
+    def as_good_as(self, baseline: Error) -> list[tuple[Trial, Error]]:
+        """The trials whose error is no larger."""
+        return [(t, error) for t, error in zip(self.trials, self.errors, strict=True) if error.share <= baseline.share]
 
 
 @dataclass(frozen=True)
 class Comparison:
     """Images to be held against `reference`, the FFT of the whole scan, and against their own chain's of it.
 
-    The first counts any noise that a chain removes as an error. The second is what the missing lines alone cost.
+    The first counts any noise that a chain removes as an error, and the second hides what the chain does to every
+    image. The rows' `errors` do neither. `baseline` is the reference's own, and `method` says how they were found.
     """
 
     reference: Trial
     whole: Row
     dropped: Sequence[Row]
+    baseline: Error | None = None
+    method: str = ""
 
     def table(self) -> str:
         """The scores and times, as Markdown that also reads well as text."""
         cells = [["Lines", "Kept", "Chain", "Against full FFT", "Against own full image", "Time"]]
+        cells[0] += ["Error", "Gain on full FFT"] * bool(self.baseline)
         for row in (self.whole, *self.dropped):
-            for trial, own in zip(row.trials, self.whole.trials, strict=True):
+            for index, (trial, own) in enumerate(zip(row.trials, self.whole.trials, strict=True)):
                 scores = _scores(trial, self.reference), _scores(trial, own)
                 cells.append([row.pattern, f"{100 * row.kept:.0f} %", trial.chain, *scores, lasting(trial.seconds)])
+                if self.baseline:
+                    error = row.errors[index]
+                    known = not (trial is self.reference or error.bound or self.baseline.bound)
+                    cells[-1] += [str(error), f"{error.gain_db(self.baseline):+.1f} dB" if known else "-"]
         if not self.dropped:
-            cells = [[*row[2:4], row[5]] for row in cells]
+            cells = [[*row[2:4], *row[5:]] for row in cells]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells]
         return "\n".join([lines[0], "|" + "|".join("-" * (width + 2) for width in widths) + "|", *lines[1:]])
 
+    def conclusion(self) -> str:
+        """What the errors mean, and how much shorter the scan can be."""
+        if not self.baseline:
+            return "Against the full FFT, noise that a chain removes counts as error: look at the picture."
+        text = self.method
+        if not self.dropped:
+            return text
+        good = [(row, *pair) for row in self.dropped for pair in row.as_good_as(self.baseline)]
+        if not good:
+            return f"{text}\nEvery shorter scan that was tried has more error than the full FFT ({self.baseline})."
+        row, trial, error = min(good, key=lambda each: (each[0].kept, each[2].share))
+        return (
+            f"{text}\nThe scan can be {100 * (1 - row.kept):.0f} % shorter: {trial.chain} with {row.pattern} has an "
+            f"error of {error}, and the full FFT {self.baseline}. Fine detail goes first, so look at the picture."
+        )
+
     def draw(self, path: Path, title: str, plane: int | None = None) -> None:
         """Save one plane: for each choice of lines its images, and under them a profile and the differences."""
-        whole = _planes(self.reference.pixels)
+        whole = planes_of(self.reference.pixels)
         plane = int(np.argmax((whole.astype(float) ** 2).sum((1, 2)))) if plane is None else plane
         truth, (width_mm, height_mm, _) = whole[plane], self.reference.fov_mm
         top, aspect = float(np.percentile(truth, 99.8)), height_mm / width_mm * truth.shape[1] / truth.shape[0]
@@ -66,65 +90,23 @@ class Comparison:
         title += f", plane {plane} of 0 to {len(whole) - 1}" * (len(whole) > 1)
         figure, axes = canvas(2 * len(rows), 1 + max(map(len, rows)), title, (2.8, 2.9))
         for images, below, row, trials in zip(axes[::2], axes[1::2], drawn, rows, strict=True):
-            show(images[0], truth, f"fft, all lines\n{lasting(self.reference.seconds)}", top, aspect=aspect)
+            caption = f"error {self.baseline}, " * bool(self.baseline) + lasting(self.reference.seconds)
+            show(images[0], truth, f"fft, all lines\n{caption}", top, aspect=aspect)
             images[0].axvline(column, color="y", lw=0.5, ls=":")
             below[0].plot(truth[:, column] / top, "k", lw=1.2, label="fft, all lines")
             for panel in (*images[1:], *below[1:]):
                 panel.set_axis_off()
             for panel, difference, trial in zip(images[1:], below[1:], trials, strict=False):
-                pixels, name = _planes(fitted(trial.pixels, self.reference.pixels))[plane], Path(trial.chain).stem
-                caption = f"{name}, {row.pattern} ({100 * row.kept:.0f} %)\n{_scores(trial, self.reference)}"
+                pixels, name = planes_of(fitted(trial.pixels, self.reference.pixels))[plane], Path(trial.chain).stem
+                errors = [f"error {e}" for t, e in zip(row.trials, row.errors, strict=False) if t is trial]
+                score = errors[0] if errors else _scores(trial, self.reference)
+                caption = f"{name}, {row.pattern} ({100 * row.kept:.0f} %)\n{score}"
                 show(panel, pixels, f"{caption}, {lasting(trial.seconds)}", top, aspect=aspect)
                 caption = f"difference × {_DIFFERENCE_GAIN}; red is brighter"
                 show(difference, pixels - truth, caption, top / _DIFFERENCE_GAIN, signed=True, aspect=aspect)
                 below[0].plot(pixels[:, column] / top, lw=0.7, label=name)
             label(below[0], "row", "", f"column {column}")
         save(figure, path)
-
-
-def compare_chains(
-    scan: Scan,
-    chains: Sequence[str],
-    patterns: Sequence[str] = (),
-    *,
-    centre: int | None = None,
-    plane: int | None = None,
-    report: Reporter = lambda report: None,
-) -> Comparison:
-    """Run each chain on the whole scan, and on what each pattern leaves of it."""
-    for chain in chains:
-        Catalog().load(chain)
-    for notice in scan.notices:
-        report(Notice("warning", notice))
-    scan = replace(scan, readouts=list(scan.readouts), notices=())
-    scans = {pattern: drop_lines(scan, pattern, centre) for pattern in patterns}
-    told: set[Notice] = set()
-
-    def run(source: Scan, chain: str, pattern: str) -> Trial:
-        def tell(item: Notice | Advance) -> None:
-            if isinstance(item, Advance):
-                report(item)
-            elif item not in told:
-                told.add(item)
-                report(replace(item, text=f"{chain}, {pattern}: {item.text}"))
-
-        return run_trial(source, chain, report=tell)
-
-    warm_up(Catalog())  # or the first chain's time would hold the compiling
-    reference = run(scan, "fft", "full")
-    planes = len(_planes(reference.pixels))
-    if plane is not None and not 0 <= plane < planes:
-        raise PecosError(f"--plane must be from 0 to {planes - 1} for this scan, not {plane}.")
-    whole = Row("full", 1.0, [reference if chain == "fft" else run(scan, chain, "full") for chain in chains])
-    dropped = [Row(name, kept, [run(part, chain, name) for chain in chains]) for name, (part, kept) in scans.items()]
-    for row in (whole, *dropped):
-        for trial in row.trials:
-            if trial.pixels.shape != reference.pixels.shape:
-                raise PecosError(
-                    f"Chain {trial.chain} gave [image, z, y, x] = {list(trial.pixels.shape)} from the {row.pattern} "
-                    f"lines, and the FFT of all gave {list(reference.pixels.shape)}. Only like images can be compared."
-                )
-    return Comparison(reference, whole, dropped)
 
 
 def _scores(trial: Trial, reference: Trial) -> str:
@@ -135,5 +117,6 @@ def _scores(trial: Trial, reference: Trial) -> str:
     return f"SSIM {np.mean([ssim(*pair) for pair in pairs]):.3f}, {psnr(trial.pixels, reference.pixels):.1f} dB"
 
 
-def _planes(pixels: Array) -> Array:
+def planes_of(pixels: Array) -> Array:
+    """Magnitudes, as `[plane, y, x]`."""
     return np.abs(pixels).reshape(-1, *pixels.shape[-2:])
