@@ -92,7 +92,7 @@ def test_the_manuals_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_scan("scan.h5", boxes.scan())
     names = {}
-    for example in examples("python.md", "python"):
+    for example in examples("files.md", "python"):
         exec(example, names)
     assert boxes.likeness(names["pixels"]) > 0.98
     assert np.corrcoef(names["cartesian"].data.ravel(), names["spiral"].data.ravel())[0, 1] > 0.98

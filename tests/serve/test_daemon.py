@@ -149,8 +149,7 @@ def test_zeromq_and_the_live_feed_share_the_server_with_tcp(tmp_path):
 
 
 def test_the_manuals_gadgetron_configuration_works():
-    manual = (Path(__file__).parents[2] / "docs/gadgetron.md").read_text()
-    external, own = re.findall(r"```xml\n(.*?)```", manual, re.DOTALL)
+    external, own = examples("scanner.md", "xml") + examples("chains.md", "xml")
     node = ElementTree.tostring(ElementTree.fromstring(external).find("stream/external/configuration"))
     with Server() as server:
         assert exchange(server.port, sized(2, node), HEADER, DATA, CLOSE).ids == [1022, 4]

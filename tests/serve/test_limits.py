@@ -171,7 +171,7 @@ def test_operator_changes_limits():
 
 
 def test_the_manual_states_every_limit_with_its_value():
-    manual = (Path(__file__).parents[2] / "docs/limits.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/server.md").read_text().split("\n## Limits")[1].split("\n#")[0]
     table = dict(re.findall(r"^\| `(\w+)` \| ([^|]+?) \|", manual, re.MULTILINE))
     assert list(table) == [field.name for field in fields(Limits)]
     assert table.pop("memory_bytes") == "from the machine"
