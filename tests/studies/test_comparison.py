@@ -79,6 +79,14 @@ def test_takes_that_moved_are_not_believed():
     assert "warning: The two takes differ" in compared(scan, ["fft"], (), again=noisy_take(moved, 30, 2))[1]
 
 
+def test_neither_lines_that_draw_a_warning_nor_a_scan_of_noise_get_a_recommendation():
+    found, said = compared(noisy_take(tissue(), 4, 1), ["fft"], ["scattered:0.65"])
+    assert found.dropped[0].errors[0].share < found.baseline.share
+    assert "aliased" in said
+    assert "drew a warning" in found.conclusion()
+    assert "too noisy" in compared(noisy_take(tissue(), 0.5, 1), ["fft"])[0].conclusion()
+
+
 def test_a_second_file_must_be_another_take():
     scan = noisy_take(tissue(), 8, 1)
     with pytest.raises(PecosError, match="same noise"):

@@ -1,5 +1,6 @@
 """Chains side by side on a measured scan, with all its lines and with fewer."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -44,12 +45,17 @@ def compare_chains(
     if (patterns or shortest) and (split := halves(scan)):
         parts["fewer averages"] = split[0][0], split[1]
     told: set[Notice] = set()
+    warned: Counter[tuple[str, str]] = Counter()  # by chain and pattern
 
     def run(source: Scan, chain: str, pattern: str) -> Trial:
+        warned[chain, pattern] = 0
+
         def tell(item: Notice | Advance) -> None:
             if isinstance(item, Advance):
                 report(item)
-            elif item not in told:
+                return
+            warned[chain, pattern] += item.level == "warning"
+            if item not in told:
                 told.add(item)
                 report(replace(item, text=f"{chain}, {pattern}: {item.text}"))
 
@@ -75,7 +81,8 @@ def compare_chains(
                     f"Chain {trial.chain} gave [image, z, y, x] = {list(trial.pixels.shape)} from the {pattern} "
                     f"lines, and the FFT of all gave {list(reference.pixels.shape)}. Only like images can be compared."
                 )
-        return Row(pattern, kept, trials, errors(source, trials))
+        doubted = [chain for chain in chains if warned[chain, pattern] > warned[chain, "full"]]
+        return Row(pattern, kept, trials, errors(source, trials), doubted)
 
     whole, dropped = row("full", scan, 1.0), [row(name, *part) for name, part in parts.items()]
     if not yardstick:

@@ -1,6 +1,6 @@
 """A comparison's table, its conclusion and its picture."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from ..trial import Trial
 from .yardstick import Error
 
 _DIFFERENCE_GAIN = 5
+_DROWNED = 0.35  # error at which noise lifts the magnitudes so much that blur alone scores well
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,12 @@ class Row:
     kept: float  # the fraction of the lines
     trials: Sequence[Trial]
     errors: Sequence[Error]  # of the trials, against the noise-free image; none where that cannot be estimated
+    doubted: Collection[str]  # the chains that warned of these lines, and not of the whole scan
 
     def as_good_as(self, baseline: Error) -> list[tuple[Trial, Error]]:
-        """The trials whose error is no larger."""
-        return [(t, error) for t, error in zip(self.trials, self.errors, strict=True) if error.share <= baseline.share]
+        """The trials whose error is no larger. A false arc adds little to it, so a warning rules a trial out too."""
+        pairs = zip(self.trials, self.errors, strict=True)
+        return [(t, error) for t, error in pairs if error.share <= baseline.share and t.chain not in self.doubted]
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,11 @@ class Comparison:
         text = self.method
         if not self.dropped:
             return text
+        if self.baseline.share > _DROWNED:
+            return f"{text}\nThe scan is too noisy to tell how much shorter it can be."
         good = [(row, *pair) for row in self.dropped for pair in row.as_good_as(self.baseline)]
         if not good:
-            return f"{text}\nEvery shorter scan that was tried has more error than the full FFT ({self.baseline})."
+            return f"{text}\nEach shorter scan drew a warning, or has more error than the full FFT ({self.baseline})."
         row, trial, error = min(good, key=lambda each: (each[0].kept, each[2].share))
         return (
             f"{text}\nThe scan can be {100 * (1 - row.kept):.0f} % shorter: {trial.chain} with {row.pattern} has an "
