@@ -156,8 +156,7 @@ def test_dropping_from_a_real_scan(data):
     assert drop_lines(open_scan(data / "siemens_gre_2ch.h5"), "partial:0.75")[1] == pytest.approx(0.75, abs=0.01)
 
 
-@pytest.mark.parametrize("page", ["simulator.md", "acquiring.md"])
-def test_the_manuals_examples_run(page, capsys):
-    (example,) = examples(page, "python")
-    exec(example, {})
+@pytest.mark.parametrize("number", range(2), ids=["lines", "simulator"])
+def test_the_manuals_examples_run(number, capsys):
+    exec(examples("acquiring.md", "python")[number], {})
     assert capsys.readouterr().out
