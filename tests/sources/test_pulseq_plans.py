@@ -237,6 +237,8 @@ def test_the_rotations_extension_turns_the_gradients(tmp_path):
         (lambda text: re.sub(r"(\[TRAP\]\n *1 +)\S+", r"\1nan", text), "not finite"),
         (lambda text: text + "\n[EXTENSIONS]\n1 1 1 1\n\nextension LABELINC 1\n1 1 LIN\n", "has no end"),
         (lambda text: text[:2000], "cut off"),
+        (lambda text: text[: text.rindex("num_samples") + 13], "cut off"),
+        (lambda text: text.partition("\n[SIGNATURE]")[0].rstrip().rpartition("\n")[0], "cut off"),
         (lambda text: "hello", "not a Pulseq sequence"),
     ],
 )
@@ -245,6 +247,12 @@ def test_a_bad_file_is_refused_by_its_cause(tmp_path, change, message):
     path.write_text(change(path.read_text()))
     with pytest.raises(PecosError, match=message):
         plan_sequence([path], Options())
+
+
+def test_a_file_that_ends_with_its_last_number_is_read(tmp_path):
+    path = written(gradient_echo(range(-4, 4)), tmp_path / "a.seq")
+    path.write_text(path.read_text().partition("\n[SIGNATURE]")[0].rstrip())
+    assert len(plan_sequence([path], Options()).traces) == 8
 
 
 def test_a_sequence_without_an_image_says_so(plan):

@@ -135,7 +135,9 @@ def _check_features(file: SequenceText) -> None:
 
 def _for_pypulseq(file: SequenceText) -> str:
     """The text less what `pypulseq` 1.5.0 stumbles over, and what is read here or moves no sample."""
-    text = re.sub(rf"^extension ({'|'.join(_READ_HERE)}) .*\n(?:[^\n\[].*\n)*", "", file.text, flags=re.M)
+    # It would read a last shape for ever, unless something follows it.
+    text = file.text + "\n\n[SIGNATURE]\nType none\n"
+    text = re.sub(rf"^extension ({'|'.join(_READ_HERE)}) .*\n(?:[^\n\[].*\n)*", "", text, flags=re.M)
     if file.version < (1, 4):
         text = re.sub(r"^(num_samples (\d+)\n)((?:[-+.\d].*\n)+)", _repacked, text, flags=re.M)
     # Labels are read here too, since it knows only those of its own release.
@@ -158,7 +160,8 @@ def _cause(file: SequenceText, error: Exception) -> str:
     if isinstance(error, KeyError):
         return f"a block or an event names an event or a shape that the file lacks ({said}). It may be cut off."
     version = ".".join(map(str, file.version))
-    return f"a row does not follow format {version}, which it states ({said}). Write it again with a current Pulseq."
+    cure = "Write it again" if file.stated_signature else "Unless it is cut off, write it again"
+    return f"a row does not follow format {version}, which it states ({said}). {cure} with a current Pulseq."
 
 
 def _reduce(sequence: Any, file: SequenceText, extras: dict[int, Extras]) -> Events:
