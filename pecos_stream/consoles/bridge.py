@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import Cancelled, PecosError
+from ..mrd.header.names import NOTE_PREFIX
 from ..mrd.header.reader import parse_header
 from ..mrd.header.writer import write_header
 from ..mrd.image import Image
@@ -33,6 +34,7 @@ class _LayoutCutter(Cutter):
         super().__init__(plan)
         self.xml, self.dwell_us, self.volume = header_xml(plan, MARCOS_CIC), plan.dwell_us, plan.matrix[2] > 1
         self.runs, self.count = len(plan.runs), sum(run.windows for run in plan.runs)
+        self.warnings, self.guess = (), ""
 
 
 class Bridge:
@@ -74,7 +76,8 @@ class Bridge:
         self._xml = self._cutter.xml
         if len(sensors):
             header = parse_header(self._xml)
-            header = replace(header, parameters={**header.parameters, **declaring(sensors)})
+            notes = {f"{NOTE_PREFIX}{number}": text for number, text in enumerate(header.assumptions, 1)}
+            header = replace(header, parameters={**header.parameters, **notes, **declaring(sensors)})
             declared(header)  # a mistake shows before the scan
             self._xml = write_header(header)
         self._preview = preview
@@ -99,6 +102,9 @@ class Bridge:
             raise PecosError("This scan has ended. Make a new Bridge for the next one.")
         phases = None if phase_rad is None else np.asarray(phase_rad, np.float64)
         readouts = self._cutter.cut(samples_of(result, self._cutter.dwell_us), phases)
+        if self._cutter.done == 1 and self._cutter.guess:
+            self.notices.append(self._cutter.guess)
+            _log.info("%s", self._cutter.guess)
         self._readouts += readouts
         self._due.put(readouts)
 
@@ -149,7 +155,7 @@ class Bridge:
     def _reconstruct(self, to: str | None, chain: str, settings: dict[str, Any], keys: Path | None) -> None:
         from ..serve.client import run_scan
 
-        scan = Scan(self._xml, self._arriving(), self._cutter.count)
+        scan = Scan(self._xml, self._arriving(), self._cutter.count, tuple(self._cutter.warnings))
         try:
             for image in run_scan(scan, chain, settings, to=to, keys=keys, report=self._report):
                 self._take(image)

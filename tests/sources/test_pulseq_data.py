@@ -147,6 +147,36 @@ def test_the_bridge_takes_its_layout_from_the_sequences(lines, halves):
     assert likeness(image, TRUTH) > 0.995
 
 
+def test_a_sensor_on_the_bridge_neither_decides_the_phases_nor_hides_the_guesses(lines, halves):
+    room = np.random.default_rng(0).normal(size=(2, 1024, 2)) @ [1e-3, 1e-3j]
+    with Bridge(SequenceLayout(halves), chain="fft", sensors=[1]) as bridge:
+        for n in 0, 1:
+            bridge.add({"rx0": filtered(lines[n::2] / PHASES[: N // 2]).ravel() + room[n], "rx1": room[n]})
+        (image,) = bridge.finish()
+    assert likeness(image, TRUTH) > 0.99
+    assert any("gives a matrix of 32 x 32" in text for text in bridge.notices)
+    assert any("applied, with the opposite sign" in text for text in bridge.notices)
+
+
+def test_a_noisy_channel_does_not_decide_the_phases(lines, seq):
+    hiss = np.random.default_rng(0).normal(size=(*lines.shape, 2)) @ [1e-4, 1e-4j]
+    assert score(np.array([hiss, lines * PHASES]), seq=seq) > 0.99
+
+
+def test_the_bridge_warns_of_a_sequence_that_was_edited(tmp_path, lines, seq):
+    (edited := tmp_path / "a.seq").write_text(seq.read_text().replace("[BLOCKS]", "# new\n[BLOCKS]"))
+    with Bridge(SequenceLayout(edited), chain="fft") as bridge:
+        bridge.add({"rx0": filtered(lines / PHASES).ravel()})
+        bridge.finish()
+    assert any("changed after it was signed" in text for text in bridge.notices)
+
+
+def test_bare_samples_in_a_mat_file_ask_for_their_sequence(tmp_path, lines):
+    savemat(tmp_path / "a.mat", {"raw": lines})
+    with pytest.raises(PecosError, match="give that with --seq"):
+        open_any(tmp_path / "a.mat")
+
+
 def test_a_server_finds_the_sequence_by_signature_or_name(lines, seq):
     folder, signature = SequenceFolder(seq.parent), seq.read_text().split()[-1]
     for fields in {"parameters": {"anything": signature}}, {"details": {"protocolName": "Spoilt"}}:

@@ -64,6 +64,11 @@ def _scan(file: MatFile) -> Scan:
     known = name in _UNDECIMATED or name in _READ_AS_DECIMATED
     if known or (file.has("kSpace3D") and not file.has("data_over", "overData", "over_data")):
         return _cartesian(file, _NOTICE)
+    if not name:
+        raise PecosError(
+            "It names no sequence. If it holds the samples of a Pulseq sequence, give that with --seq. "
+            f"Its keys are: {file.listing()}."
+        )
     raise PecosError(
         f"Its sequence, {name[:60]!r}, is not one of {', '.join([*_UNDECIMATED, *_READ_AS_DECIMATED])}, SPDS and "
         f"PETRA, and has none of their layouts. Describe its layout to the console bridge instead. "

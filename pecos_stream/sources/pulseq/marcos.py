@@ -61,6 +61,7 @@ class SequenceCutter:
         self.xml = header_xml(plan, layout.header)
         self.dwell_us = 1e6 * plan.windows[-1].adc.dwell_s
         self.runs, self.count, self.volume = len(plan.runs), len(plan.traces), plan.axes.volume
+        self.warnings, self.guess = plan.warnings, ""  # the first run shows what is taken off the samples
         self.done = 0  # runs
 
     def cut(self, samples: NDArray[np.complex128], phase_rad: NDArray[np.float64] | None = None) -> list[Readout]:
@@ -81,7 +82,7 @@ class SequenceCutter:
             raise PecosError(f"This run has {len(samples)} channels, but the runs before it had {self._channels}.")
         raw = split(windows, samples.conj() if layout.conjugate else samples, _HEAD)
         if self._assembler is None:
-            demodulation, _ = best_choice(plan, layout.header, raw, layout.phases)
+            demodulation, self.guess = best_choice(plan, layout.header, raw, layout.phases)
             self._assembler = Assembler(plan, demodulation, siemens=False)
         self._channels, self.done = len(samples), self.done + 1
         return [readout for given in raw for readout in self._assembler.take(given)]

@@ -95,27 +95,42 @@ def _centred_on_slabs(plan: SequencePlan, chosen: Demodulation | None) -> Demodu
     return phase
 
 
+def _first_frame(plan: SequencePlan, header: Header, raw: Iterable[Readout]) -> list[Readout]:
+    assembler = Assembler(plan, None, siemens=is_siemens(header))
+    readouts: list[Readout] = []
+    for readout in (made for given in raw for made in assembler.take(given)):
+        first = readouts[0] if readouts else readout
+        alike = _frame(readout.head) == _frame(first.head) and len(readout.data) == len(first.data)
+        if alike and readout.trajectory is not None and not readout.head.flags & NOT_IMAGE:
+            readouts.append(readout)
+            if readout.head.flags & Flag.LAST_IN_SLICE:
+                break
+    return readouts
+
+
+def _clearest_coil(readouts: list[Readout]) -> int:
+    """The one whose echo stands highest over its other samples. The loudest may hear only noise, or the room."""
+    peak, total = np.zeros(1), np.full(1, 1e-30)
+    for readout in readouts:
+        sizes = np.abs(np.nan_to_num(readout.data))
+        peak, total = np.maximum(peak, sizes.max(axis=1, initial=0)), total + sizes.sum(axis=1)
+    return int(np.argmax(peak / total))
+
+
 def _sharpest(plan: SequencePlan, header: Header, raw: Iterable[Readout], choices: list[Demodulation | None]) -> int:
     """The choice under which the first image is sparsest.
 
     k-space is folded onto a small grid, which samples the image at that many points. So any part of a scan will do.
     """
-    axes, assembler = 2 + plan.axes.volume, Assembler(plan, None, siemens=is_siemens(header))
-    grids = np.zeros((len(choices), *(_POINTS,) * axes), complex)
-    frame, coil = None, 0
-    for readout in (made for given in raw for made in assembler.take(given)):
-        head, k = readout.head, readout.trajectory
-        if head.flags & NOT_IMAGE or k is None or frame not in (None, _frame(head)):
-            continue
-        if frame is None:
-            frame, coil = _frame(head), int(np.abs(readout.data).sum(axis=1).argmax())
-        cells = tuple(np.floor(np.nan_to_num(k) + 0.6).astype(int).T % _POINTS)
+    axes, readouts = 2 + plan.axes.volume, _first_frame(plan, header, raw)
+    grids, coil = np.zeros((len(choices), *(_POINTS,) * axes), complex), _clearest_coil(readouts)
+    for readout in readouts:
+        head = readout.head
+        cells = tuple(np.floor(np.nan_to_num(np.asarray(readout.trajectory)) + 0.6).astype(int).T % _POINTS)
         parts = [(plan.windows[index], start, stop) for index, start, stop in plan.traces[head.scan_counter - 1].parts]
         for grid, choice in zip(grids, choices, strict=True):
             phases = [np.broadcast_to(choice(w) if choice else 0, w.adc.samples)[a:b] for w, a, b in parts]
-            np.add.at(grid, cells, readout.data[coil % len(readout.data)] * np.exp(-1j * np.hstack(phases)))
-        if head.flags & Flag.LAST_IN_SLICE:
-            break
+            np.add.at(grid, cells, readout.data[coil] * np.exp(-1j * np.hstack(phases)))
     images = np.abs(np.fft.ifftn(np.nan_to_num(grids), axes=range(1, axes + 1))).reshape(len(choices), -1)
     # Averages and spokes that cancel lose energy, and lines out of step spread it.
     sharpness = (images**2).sum(axis=1) / np.maximum(images.sum(axis=1), 1e-300)
