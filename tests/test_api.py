@@ -101,3 +101,15 @@ def test_the_manuals_examples(tmp_path, monkeypatch):
 def test_importing_the_package_imports_no_numerics():
     script = "import sys, pecos_stream; assert 'reconstruct' in dir(pecos_stream) and 'numpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_reading_a_file_leaves_the_callers_warning_filters_in_force(tmp_path):
+    write_scan(tmp_path / "a.h5", scan_from_arrays(np.ones((8, 8), complex), (8, 8)))
+    script = (
+        "import sys, warnings; from pecos_stream.mrd import open_scan\n"
+        "warnings.simplefilter('error', UserWarning); open_scan(sys.argv[1]); warnings.warn('doubt')"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "a.h5"], capture_output=True, timeout=60, check=False
+    )
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (1, b"UserWarning: doubt")

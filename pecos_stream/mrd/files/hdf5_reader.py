@@ -8,12 +8,12 @@ from typing import Any
 
 import h5py
 import numpy as np
-from ismrmrd.hdf5 import acquisition_header_dtype as HEAD
 from numpy.typing import NDArray
 
 from ...errors import PecosError
 from ..readout import Readout, Scan
 from ..wire import READOUT_HEAD_BYTES, unpack_readout_head
+from .records import acquisition_header_dtype as HEAD
 
 SLICE_BYTES = 8 << 20
 SLICE_READOUTS = 256  # beyond this, longer slices are hardly faster

@@ -8,12 +8,12 @@ from typing import Any
 
 import h5py
 import numpy as np
-from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype, image_header_dtype
 
 from ..image import Image
 from ..markup import decode_xml
 from ..readout import Readout, Scan
 from ..wire import pack_attributes, pack_image_head, pack_readout_head
+from .records import acquisition_dtype, acquisition_header_dtype, image_header_dtype
 
 BATCH_BYTES, BATCH_READOUTS = 8 << 20, 1024
 _TEXT = h5py.string_dtype("ascii")
