@@ -147,4 +147,6 @@ def _image(item: Reconstruction, settings: Settings, context: Context) -> Image:
             f"The image of slice {source.slice}, contrast {source.contrast}, repetition {source.repetition} has "
             "pixels that are not finite. Check the raw samples for overflow, and try the `fft` chain."
         )
+    if item.series in ("pecos", "fft") and not pixels.any():
+        context.warn("An image is zero in every pixel. Check the receiver, and that the raw data hold the samples.")
     return replace(image, data=pixels)

@@ -63,7 +63,7 @@ def test_a_nearly_empty_first_image_does_not_set_the_scale(slices, first):
         assert image.data.dtype == np.int16
         assert abs(image.data[0] - item.pixels * scale).max() <= 0.501
     assert 2048 <= images[2].data.max() < 4096
-    assert context.notices == []
+    assert len(context.notices) == (not first.any())  # nothing is clipped
 
 
 @pytest.mark.parametrize(
@@ -221,3 +221,10 @@ def test_an_image_carries_its_own_times_and_weighting():
     assert [one.attributes.get(name) for name in names] == ["9", "4.5", "700", "302.5", "182606.7975", "800"]
     assert [other.attributes.get(name) for name in names] == ["9", "2", "2500", None, None, "0"]
     assert list(map(float, one.attributes["DiffusionGradientOrientation"])) == [0, 1, 0]
+
+
+@pytest.mark.parametrize(("series", "warned"), [("pecos", True), ("fft", True), ("removed", False)])
+def test_an_image_of_zeros_is_not_sent_without_a_word(series, warned):
+    said = []
+    run([made(0 * BLOB, series=series)], Context(scene().header, report=said.append))
+    assert any(notice.level == "warning" and "zero in every pixel" in notice.text for notice in said) == warned
