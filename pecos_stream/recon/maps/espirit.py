@@ -1,18 +1,17 @@
 """Coil maps as eigenvectors (ESPIRiT: Uecker et al., MRM 71:990, 2014).
 
-Small blocks of k-space, taken across the coils, span only a subspace. In the image, the projection on to it is a
-matrix at each pixel, and the coils' sensitivities are its eigenvectors of eigenvalue 1. Unlike a ratio of blurred
-images, they do not suffer where the object's brightness or phase changes fast. Where it has folded over, there are two.
+Unlike a ratio of blurred images, they do not suffer where the object's brightness or phase changes fast. Where it has
+folded over, there are two.
 """
 
 from math import prod, sqrt
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array, Complex, Real
 from ..kernels.cores import checkpoint
+from ..model.coil_subspace import projector
 from ..model.encoding import waves
 from ..model.problem import Problem
 from ..solvers.elementwise import unit
@@ -55,16 +54,14 @@ def _projections(problem: Problem, places: list[Real]) -> tuple[Complex, Complex
     while width > 2 and coils * width**axes > _MOST_VALUES:
         width -= 1
     block = [min(width, h + 1) for h in halves]
-    rows = np.moveaxis(sliding_window_view(centre, block, (1, 2, 3)), 0, 3).reshape(-1, coils * prod(block))
-    power, vectors = np.linalg.eigh(rows.T @ rows.conj())
-    noise = 2 * (problem.noise_density * sum(map(sqrt, rows.shape))) ** 2  # the largest that noise alone would give
-    vectors = vectors[:, power >= min(max(_WEAKEST**2 * power[-1], noise), 0.1 * power[-1])]
-    pairs = (vectors @ vectors.conj().T).reshape(coils, *block, coils, *block)
-    lags = np.zeros((coils, coils, *(2 * b - 1 for b in block)), np.complex64)
-    for at in np.ndindex(*block):
-        window = (slice(b - 1 - a, 2 * b - 1 - a) for a, b in zip(at, block, strict=True))
-        lags[:, :, *window] += np.moveaxis(pairs[..., *at], 4, 1)
-    to_places = [waves(r, np.arange(1.0 - b, b)) / b for r, b in zip(places, block, strict=True)]
+    sides = prod(2 * h + 2 - b for h, b in zip(halves, block, strict=True)), coils * prod(block)  # blocks by values
+    noise = 2 * (problem.noise_density * sum(map(sqrt, sides))) ** 2  # the largest that noise alone would give
+
+    def rank(power: Real) -> int:
+        return int((power >= min(max(_WEAKEST**2 * power[0], noise), 0.1 * power[0])).sum())
+
+    lags = projector(centre, block, rank)
+    to_places = [waves(r, np.arange(1.0 - b, b)) for r, b in zip(places, block, strict=True)]
     to_image = [waves(r, np.arange(-h, h + 1.0)) for r, h in zip(places, halves, strict=True)]
     return _along_axes(lags, to_places), _along_axes(centre / np.float32(sqrt(grid.size)), to_image)
 

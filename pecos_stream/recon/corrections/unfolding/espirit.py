@@ -1,10 +1,10 @@
 """One slice's coil sensitivities at any point, from its calibration lines (Uecker et al., MRM 71:990, 2014)."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ...arrays import Complex, Real
 from ...kernels.cores import checkpoint
+from ...model.coil_subspace import projector
 from ...model.grid import Grid
 from ...model.kspace import KSpace
 from ...model.sampling import Sampling
@@ -68,12 +68,9 @@ def _waves(positions: Real, count: int) -> Complex:
 def _projector_lags(block: Complex, ky: int, kx: int) -> Complex:
     """The projector on the signal's patches, summed over equal lags: `[lag y, lag x, coil·coil]`."""
     coils = len(block)
-    patches = sliding_window_view(block, (ky, kx), (1, 2)).transpose(3, 4, 0, 1, 2).reshape(ky * kx * coils, -1)
-    vectors, values, _ = np.linalg.svd(patches, full_matrices=False)
-    # A slice fills little more than one patch's worth of dimensions, so whatever lies far past that is noise.
-    rank = min(int((values > _NULL * values[0]).sum()), int(ky * kx * min(2.0, 0.65 * coils)))
-    projector = (vectors[:, :rank] @ vectors[:, :rank].conj().T).reshape(ky, kx, coils, ky, kx, coils)
-    lags = np.zeros((2 * ky - 1, 2 * kx - 1, coils, coils), np.complex64)
-    for y, x in np.ndindex(ky, kx):
-        lags[ky - 1 - y : 2 * ky - 1 - y, kx - 1 - x : 2 * kx - 1 - x] += projector[:, :, :, y, x]
-    return lags.reshape(2 * ky - 1, 2 * kx - 1, -1) / np.float32(ky * kx)
+
+    def rank(power: Real) -> int:
+        # A slice fills little more than one patch's worth of dimensions, so whatever lies far past that is noise.
+        return min(int((power > _NULL**2 * power[0]).sum()), int(ky * kx * min(2.0, 0.65 * coils)))
+
+    return np.moveaxis(projector(block, (ky, kx), rank).reshape(-1, 2 * ky - 1, 2 * kx - 1), 0, 2)
