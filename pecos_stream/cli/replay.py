@@ -46,21 +46,25 @@ def replay(
     from ..mrd.files import write_scan
     from ..serve.client import run_scan
     from ..serve.daemon import changed_limits
+    from ..sources.pulseq import lacks_sequence
 
     if limit and to:
         raise PecosError("--limit does not go with --to: a server has its own. Give it to serve.")
     overrides, limits = parse_settings(settings), changed_limits(limit or ())
     scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
+    inputs = [source, *(seq or ())]
+    if field_map := overrides.get("field_map.file"):
+        inputs.append(Path(str(field_map)))
     if output.suffix.lower() == ".mrd":
         if chain != "default" or overrides or to or realtime:
             raise PecosError("-o with .mrd converts the raw data and runs no chain. For MRD images, write to .h5.")
         for notice in scan.notices:
             say(f"warning: {notice}")
-        write_scan(output, scan, inputs=[source, *(seq or ())])
+        write_scan(output, scan, inputs=inputs)
         say(f"Wrote the raw data to {output}.")
         return
 
-    check_output(output, inputs=[source, *(seq or ())])
+    check_output(output, inputs=inputs)
     images = []
     try:
         with ScanProgress(scan.count) as bar:
@@ -76,10 +80,12 @@ def replay(
                 sent=bar.sent,
             ):
                 images.append(image)
+    except PecosError as error:
+        if images or to or not lacks_sequence(scan):
+            raise
+        raise PecosError(f"{error} The header is that of a Pulseq scan, so try its sequence with --seq.") from None
     finally:
         if images:  # those that came before a failure, or before Ctrl-C, are good
-            files = write_images(
-                output, images, scan.xml, inputs=[source, *(seq or ())], note=lambda text: say(f"note: {text}")
-            )
+            files = write_images(output, images, scan.xml, inputs=inputs, note=lambda text: say(f"note: {text}"))
             where = f"{len(files)} files, {files[0]} to {files[-1].name}" if files[1:] else files[0]
             say(f"Wrote {len(images)} image{'s' if images[1:] else ''} to {where}.")

@@ -13,6 +13,7 @@ import pytest
 
 from pecos_stream import reconstruct
 from pecos_stream.cli import main
+from pecos_stream.mrd import parse_header, write_header
 from pecos_stream.mrd.files import open_scan, write_scan
 from pecos_stream.mrd.readout import Flag
 from pecos_stream.serve import Server
@@ -74,6 +75,24 @@ def test_mrd_output_converts_the_raw_data(run, tmp_path):
         [r.data[0] for r in open_scan(tmp_path / "raw.mrd").readouts], boxes.kspace().astype("c8")
     )
     assert "overwrite an input" in run("replay raw.mrd -o raw.mrd")[2]
+
+
+def test_the_images_do_not_replace_the_field_map(run):
+    np.save("b0.npy", np.full((8, 8), 5.0))
+    assert "overwrite an input" in run("replay box.h5 -o b0.npy --set field_map.file=b0.npy")[2]
+    assert np.load("b0.npy").shape == (8, 8)
+
+
+@pytest.mark.parametrize("protocol", ["pulseq", "gre"])
+def test_a_pulseq_scan_that_fails_without_its_sequence_names_the_cure(run, protocol):
+    scan = boxes.scan()
+    header = replace(parse_header(scan.xml), details={"protocolName": protocol})
+    write_scan(
+        "bare.h5",
+        replace(scan, xml=write_header(header), readouts=[replace(r, data=r.data * np.nan) for r in scan.readouts]),
+    )
+    status, _, errors = run("replay bare.h5 -o out.npy")
+    assert (status, "--seq" in errors) == (1, protocol == "pulseq")
 
 
 def test_a_console_file_gives_the_same_image_before_and_after_conversion(run, data, tmp_path):

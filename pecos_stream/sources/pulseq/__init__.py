@@ -6,6 +6,6 @@
 
 from .folder import SequenceFolder
 from .marcos import SequenceLayout
-from .scans import with_sequence
+from .scans import lacks_sequence, with_sequence
 
-__all__ = ["SequenceFolder", "SequenceLayout", "with_sequence"]
+__all__ = ["SequenceFolder", "SequenceLayout", "lacks_sequence", "with_sequence"]

@@ -80,6 +80,12 @@ def stamped(head: ReadoutHead, window: Window) -> ReadoutHead:
     return replace(head, time_stamp=round(window.time_s / _TICK_S))
 
 
+def lacks_sequence(scan: Scan) -> bool:
+    """Whether a scan was played from a Pulseq file, and has not been given its k from that."""
+    header = raw_header(scan.xml)
+    return identify(header).pulseq and not is_paired(header)
+
+
 def is_paired(header: Header) -> bool:
     """Whether a scan is one that was made here."""
     return SIGNATURE in header.parameters and "readout_start_us" in header.parameters
