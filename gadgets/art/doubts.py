@@ -29,7 +29,7 @@ def doubts(frame: Frame, problem: Problem, system: System, solution: Solution) -
     more = "Acquire more lines" if lines else "Acquire more spokes or interleaves"
     alias = remaining_alias(system, solution.image, problem.sampling.encoding.filled)
     if alias and alias.strength > _VISIBLE:
-        cure = f"{more}, or skip them at random (sim.sampling_pattern)" if lines and coils == 1 else more
+        cure = f'{more}, or those of sim.sampling_pattern("scattered")' if lines and coils == 1 else more
         warnings.append(
             f"The gaps are regular, and aliasing may remain: false detail of up to {alias.strength:.0%} of the "
             f"object's brightness, most of all {_place(frame, alias.pixel)}. {cure}."

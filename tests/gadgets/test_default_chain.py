@@ -153,3 +153,8 @@ def test_any_matrix_and_unit_show_an_even_object_evenly(chain, matrix, unit):
 def test_silence_gives_a_black_image(chain):
     scan = sim.simulate(sim.Phantom([]), sim.cartesian(16, 4))
     assert not result(scan, chain).pixels.any()
+
+
+def test_irregular_lines_that_every_partition_shares_are_no_regular_gaps():
+    path = sim.cartesian((32, 64, 8), 2, lines="variable:0.5")
+    assert not result(sim.simulate(sim.head_3d(), path, sim.Faults(noise=0.01, phase=1.0))).warnings

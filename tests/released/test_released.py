@@ -34,4 +34,4 @@ def test_a_spooled_scan_runs_through_a_stored_chain_and_its_namesake(chain):
         then = file["dataset/image_0/data"][()].ravel()
     for each in str(chain), chain.stem:
         (image,) = reconstruct(chain.parent / "spool.mrd", each)
-        assert np.corrcoef(image.data.ravel(), then)[0, 1] > 0.95
+        assert np.corrcoef(np.abs(image.data).ravel(), then)[0, 1] > 0.95

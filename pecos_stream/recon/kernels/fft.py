@@ -48,7 +48,7 @@ def fast_length(least: int) -> int:
     least = max(1, int(least))
     bits = least.bit_length()
     odd = [3**threes * 5**fives for threes in range(bits + 1) for fives in range(bits // 2 + 1)]
-    return min(factor << ((least - 1) // factor).bit_length() for factor in odd)
+    return int(min(factor << ((least - 1) // factor).bit_length() for factor in odd))
 
 
 @inline

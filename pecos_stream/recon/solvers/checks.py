@@ -52,7 +52,8 @@ def _side_lobe(system: System) -> tuple[tuple[int, ...], float] | None:
     lobe = float(
         power[np.ix_(*(np.unique(np.arange(at - 2, at + 3) % n) for at, n in zip(place, shape, strict=True)))].sum()
     )
-    across = np.sort(power[..., place[2]], axis=None)
+    plane = power[..., place[2]]  # of which only one line counts, if the gaps run along one axis
+    across = np.sort(next((line for line in (plane[0], plane[:, 0]) if line.sum() > 0.99 * plane.sum()), plane), None)
     distinct = lobe > _SIDE_LOBE**2 * peak and across[-1 - len(across) // 8 :].sum() > _DISTINCT * across.sum()
     return (place, min(1.0, sqrt(lobe / peak))) if distinct else None
 
