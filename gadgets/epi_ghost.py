@@ -2,7 +2,8 @@
 
 import cmath
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.readouts import LAST, REVERSE, encoding_of, size_bytes
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, calibration_only
+from pecos_stream.mrd.runs import ReadoutRun, Readouts, singly
 from pecos_stream.recon.arrays import Complex, Real
 from pecos_stream.recon.corrections.epi import Mismatch, from_navigators, from_neighbours
 
@@ -28,7 +30,7 @@ class Settings(GadgetSettings):
 
 
 @gadget
-def epi_ghost(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Readout]:
+def epi_ghost(readouts: Readouts, settings: Settings, context: Context) -> Readouts:
     """Remove the N/2 ghost of EPI, using each slice's latest navigators of both directions.
 
     The delay between the directions goes into each sample's k, so nothing is resampled, and their constant phase
@@ -40,13 +42,14 @@ def epi_ghost(readouts: Iterator[Readout], settings: Settings, context: Context)
     described = any(map(conventional_epi, context.header.encodings))
     for readout in readouts:
         if described or readout.head.flags & _OF_INTEREST:
-            if previous is not None and not previous.head.flags & NOT_IMAGE and previous.data.size:
-                ghosts.kx(previous)  # a forward line tells how to read the centre of a backward one
-            yield from ghosts.take(readout)
+            last = previous.one(-1) if isinstance(previous, ReadoutRun) else previous
+            if last is not None and not last.head.flags & NOT_IMAGE and last.data.size:
+                ghosts.kx(last)  # a forward line tells how to read the centre of a backward one
+            readouts = chain([readout], readouts)
             break
         yield (previous := readout)
-    for readout in readouts:
-        yield from ghosts.take(readout)
+    for line in singly(readouts):
+        yield from ghosts.take(line)
     yield from ghosts.release()
     yield from ghosts.references()
 
@@ -152,7 +155,8 @@ class _Ghosts:
             with np.errstate(invalid="ignore"):
                 data = data * cmath.exp(-1j * mismatch.phase)
         if self._navigated:
-            head = replace(head, flags=head.flags | NAVIGATED)
+            head = head.copy()
+            head.flags |= NAVIGATED
         return Delayed(head, data, readout.trajectory, readout.noise, mismatch.delay)
 
     def _add(self, key: tuple[int, ...], readout: Readout) -> None:

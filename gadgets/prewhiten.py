@@ -1,8 +1,7 @@
 """Noise decorrelation, and the noise level."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -11,7 +10,8 @@ from pydantic import Field
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.readouts import LAST, check_coils
-from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
+from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead
+from pecos_stream.mrd.runs import Opening, ReadoutRun, Readouts, cut
 from pecos_stream.recon.arrays import Complex
 from pecos_stream.recon.corrections.whitening import Covariance, Whitener, lines_needed, outside_fov
 
@@ -47,7 +47,7 @@ class _Noise:
 
 
 @gadget
-def prewhiten(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Readout]:
+def prewhiten(readouts: Readouts, settings: Settings, context: Context) -> Readouts:
     """Mix the channels so that their noise is equal and independent, and give each readout its noise level.
 
     It uses the noise scans that come before the image data and have its coil count; their dwell and length may
@@ -61,9 +61,10 @@ def prewhiten(readouts: Iterator[Readout], settings: Settings, context: Context)
     heard: dict[int, _Noise] = {}
     # An estimate differs from scan to scan, and must not show in the brightness.
     undo: dict[int, Complex | None] = {}
-    for readout in _listening(readouts, scans, heard, context) if settings.from_data else readouts:
-        head, coils = readout.head, len(readout.data)
-        if head.flags & _NOISE:
+    readouts = _listening(Opening(readouts), scans, heard, context) if settings.from_data else readouts
+    for readout in cut(readouts, lambda run: len(run) if run.data.shape[1] in whiteners else 1):
+        head, coils = readout.head, readout.data.shape[-2]
+        if isinstance(readout, Readout) and head.flags & _NOISE:
             if coils not in whiteners:
                 _learn(scans, readout, context)
             elif whiteners[coils] is None:
@@ -81,14 +82,22 @@ def prewhiten(readouts: Iterator[Readout], settings: Settings, context: Context)
             # The receiver's filter takes some of a noise scan's power, but none from the band that holds the image.
             scan = scans.get(coils)
             noise = math.sqrt(whitener.variance * scan.ratio(head.dwell_us) / bandwidth / 2) if scan else None
-            head = replace(head, unwhitening=undo[coils]) if coils in undo else head
-            readout = Readout(head, whitener(readout.data), readout.trajectory, noise)
+            if isinstance(readout, Readout):
+                readout = Readout(_with(head, undo.get(coils)), whitener(readout.data), readout.trajectory, noise)
+            else:
+                heads = [_with(head, undo[coils]) for head in readout.heads] if coils in undo else readout.heads
+                readout = ReadoutRun(heads, whitener(readout.data), readout.trajectory, noise)
         yield readout
 
 
-def _listening(
-    readouts: Iterator[Readout], scans: dict[int, _Noise], heard: dict[int, _Noise], context: Context
-) -> Iterator[Readout]:
+def _with(head: ReadoutHead, unwhitening: Complex | None) -> ReadoutHead:
+    if unwhitening is not None:
+        head = head.copy()
+        head.unwhitening = unwhitening
+    return head
+
+
+def _listening(readouts: Opening, scans: dict[int, _Noise], heard: dict[int, _Noise], context: Context) -> Readouts:
     """The readouts, of which the first are held back until the noise outside their FOV is in `heard`."""
     first = None
     for readout in readouts:
@@ -116,7 +125,7 @@ def _listening(
             heard[len(kept[0])] = _Noise(found, lines[0].head.dwell_us, lines[0].head.measurement_uid)
     yield from held
     del held, first
-    yield from readouts
+    yield from readouts.rest()
 
 
 def _kind(readout: Readout) -> tuple[object, ...]:

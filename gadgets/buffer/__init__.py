@@ -11,8 +11,9 @@ from pydantic import Field
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Frame, Placed
-from pecos_stream.chain.readouts import CONTINUED
+from pecos_stream.chain.readouts import CONTINUED, PlacedRun
 from pecos_stream.errors import PecosError
+from pecos_stream.mrd.runs import cut
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import KSpace, Samples
 
@@ -51,7 +52,7 @@ class Settings(GadgetSettings):
 
 
 @gadget
-def buffer(readouts: Iterator[Placed], settings: Settings, context: Context) -> Iterator[Frame]:
+def buffer(readouts: Iterator[Placed | PlacedRun], settings: Settings, context: Context) -> Iterator[Frame]:
     """Gather readouts into frames, one for each image, and pass each on as soon as it is complete.
 
     A frame closes on a LAST flag, when it fills the header's limits, when its next repetition begins, or at the end
@@ -65,15 +66,20 @@ def buffer(readouts: Iterator[Placed], settings: Settings, context: Context) -> 
     yield from with_pooled_lines(frames, counters, context) if interleaved else frames
 
 
-def _gathered(readouts: Iterator[Placed], counters: list[str], settings: Settings, context: Context) -> Iterator[Frame]:
+def _gathered(
+    readouts: Iterator[Placed | PlacedRun], counters: list[str], settings: Settings, context: Context
+) -> Iterator[Frame]:
     frames = Frames(counters, context)
     repeats, numbering = Repeats(settings.repeated_lines, context), Numbering(context.header)
     unusable: list[str] = []
     made = split = False
 
     def closed() -> Iterator[OpenFrame]:
-        for placed in readouts:
-            yield from frames.take(placed)
+        for placed in cut(readouts, frames.together):
+            if isinstance(placed, PlacedRun):
+                frames.take_run(placed)
+            else:
+                yield from frames.take(placed)
         yield from frames.finish()
 
     for frame in closed():

@@ -1,11 +1,12 @@
 """The open frames of a scan, and when each of them closes."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice, takewhile
 from operator import attrgetter
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.items import Placed
-from pecos_stream.chain.readouts import LAST, LAST_IN_MANY, check_coils, encoding_of
+from pecos_stream.chain.readouts import LAST, LAST_IN_MANY, PlacedRun, check_coils, encoding_of
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import NOT_IMAGE, ReadoutHead, calibration_only
 
@@ -32,6 +33,7 @@ class Frames:
         self._context = context
         # Twice, so that it is a tuple even without counters.
         self._key: Callable[[ReadoutHead], Key] = attrgetter("encoding_space", *self.counters, "encoding_space")
+        self._setting = attrgetter(*self.counters, "position", "read_dir", "table_position")
         self._layouts: dict[int, Layout] = {}
         self._closed: dict[Key, tuple[str, Key | None]] = {}  # what closed the recent frames, and how they began
         self._doubted: set[str] = set()  # the signs that have once closed a frame too early
@@ -61,21 +63,35 @@ class Frames:
             if frame is None:
                 frame = self._reopen(key, head) or self._begin(key, placed)
                 yield from self._enter(frame)
-            elif len(self._series[self._across(key)]) > 1 and self._series[self._across(key)][-1] is not frame:
+            elif self._series[self._across(key)][-1] is not frame:
                 self._doubted.add("repetition")  # repetitions take turns
             self._bytes += frame.add(placed)
             if frame.count >= frame.layout.full > 0 and "limits" not in self._doubted and frame.fills_limits():
                 self._full = frame
-        if self._bytes + self.calibrations.size_bytes > self._context.limits.buffered_bytes:
-            raise PecosError(
-                f"The unfinished frames hold more than {self._context.limits.buffered_bytes} bytes, the limit "
-                "`buffered_bytes`. Flag the last readout of each slice, give encodingLimits, or raise the limit."
-            )
-        self._context.memory.gathering(self._bytes + self.calibrations.size_bytes)
+        self._book()
         if flags & LAST and "flags" not in self._doubted:
             yield from self._close(self._ended(head, frame), "flags")
         if self._full is not None and self._full.layout.exact:
             yield from self._close([self._full], "limits")
+
+    def together(self, run: PlacedRun) -> int:
+        """How many at the start of a run only add to an open frame, as `cut` asks."""
+        key = self._key(head := run.head)
+        if calibration_only(head.flags) or head.encoding_space in self.single_band:
+            return 0
+        if (frame := self.open.get(key)) is None or self._full is not None:
+            return 1
+        if self._series[self._across(key)][-1] is not frame and "repetition" not in self._doubted:
+            return 1
+        full = frame.layout.full  # a frame fills its limits only at a multiple of this
+        heads = islice(run.heads, full - frame.count % full - 1 if full else None)
+        count = len(list(takewhile(self._setting(frame.latest).__eq__, map(self._setting, heads))))
+        return count if count > 1 else int(self._setting(head) == self._setting(run.heads[1]))
+
+    def take_run(self, run: PlacedRun) -> None:
+        """Take readouts that may go `together`."""
+        self._bytes += self.open[self._key(run.head)].add_run(run)
+        self._book()
 
     def finish(self) -> Iterator[OpenFrame]:
         """Close what is left."""
@@ -89,6 +105,14 @@ class Frames:
     def overlaid(self, frame: OpenFrame) -> bool:
         """Whether a frame holds several slices."""
         return frame.layout.encoding.multiband is not None and frame.head.encoding_space not in self.single_band
+
+    def _book(self) -> None:
+        if self._bytes + self.calibrations.size_bytes > self._context.limits.buffered_bytes:
+            raise PecosError(
+                f"The unfinished frames hold more than {self._context.limits.buffered_bytes} bytes, the limit "
+                "`buffered_bytes`. Flag the last readout of each slice, give encodingLimits, or raise the limit."
+            )
+        self._context.memory.gathering(self._bytes + self.calibrations.size_bytes)
 
     def _begin(self, key: Key, placed: Placed) -> OpenFrame:
         head, limits = placed.head, self._context.limits

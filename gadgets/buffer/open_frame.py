@@ -4,13 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 
 import numpy as np
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.items import Placed
-from pecos_stream.chain.readouts import ALSO_CALIBRATION, CONTINUED, LAST_IN_MANY, ROUND
+from pecos_stream.chain.readouts import ALSO_CALIBRATION, CONTINUED, LAST_IN_MANY, ROUND, PlacedRun
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import Flag, ReadoutHead
@@ -66,7 +66,7 @@ class OpenFrame:
     heads: list[ReadoutHead] = field(default_factory=list)  # of the readouts
     calibration: list[Samples] | None = None  # its own calibration-only lines
     both: list[Samples] = field(default_factory=list)  # the lines that serve the image and the calibration
-    places: dict[tuple[int, ...], int] = field(default_factory=dict)  # readouts, by `Layout.place`
+    places: Counter[tuple[int, ...]] = field(default_factory=Counter)  # readouts, by `Layout.place`
     lines: set[tuple[float, float]] = field(default_factory=set)  # (kz, ky) of the straight readouts
     count: int = 0
     size_bytes: int = 0
@@ -102,6 +102,31 @@ class OpenFrame:
         self.heads.append(head)
         if head.flags & ALSO_CALIBRATION:
             self.both.append(samples)
+        self.size_bytes += (size := self._survey(head, samples))
+        return size
+
+    def add_run(self, run: PlacedRun) -> int:
+        """As `add`, for readouts from the same position and with the same directions as the latest."""
+        self.latest = run.heads[-1]
+        self.places.update(map(self.layout.place, run.heads))
+        self.count += len(run)
+        self.readouts += run.samples
+        self.heads += run.heads
+        if run.head.flags & ALSO_CALIBRATION:
+            self.both += run.samples
+        if run.parallel and self.layout.straight:
+            lines = [(line.k[0].item(), line.k[1].item()) for line in run.samples]
+            self.lines.update(lines)
+            distances = [kz**2 + ky**2 for kz, ky in lines]
+            nearest = distances.index(min(distances))
+            size = len(run) * self._survey(run.heads[nearest], run.samples[nearest])
+        else:
+            size = sum(map(self._survey, run.heads, run.samples))
+        self.size_bytes += size
+        return size
+
+    def _survey(self, head: ReadoutHead, samples: Samples) -> int:
+        """Note where a readout lies, and return its bytes."""
         kz, ky, kx = samples.k
         size = 512 + samples.data.nbytes
         distance = math.inf
@@ -112,11 +137,10 @@ class OpenFrame:
             size += kz.nbytes + ky.nbytes + kx.nbytes
             if self._curved < self.layout.pixels:
                 self._curved += len(samples) if samples.weight is None else float(samples.weight.sum())
-            if self._distance > 0.25:
+            if self._distance > 0.25 and (len(kz) > 1 or kz.item() ** 2 < self._distance):
                 distance = float((kz * kz + ky * ky + kx * kx).min())
         if distance < self._distance:
             self.head, self._distance, self._nearest = head, distance, samples
-        self.size_bytes += size
         return size
 
     @property
@@ -187,11 +211,13 @@ class OpenFrame:
 
     def _counts(self, name: str) -> Counter[int]:
         """The readouts for each value of a counter."""
-        counts: Counter[int] = Counter()
-        if name in self.layout.inner:
-            at = self.layout.inner.index(name)
-            for place, count in self.places.items():
-                counts[place[at]] += count
+        if name not in self.layout.inner:
+            return Counter()
+        # One for each place, then the further readouts, which are rare.
+        at = self.layout.inner.index(name)
+        counts = Counter(map(itemgetter(at), self.places))
+        for place, count in self.places.items() if self.count > len(self.places) else ():
+            counts[place[at]] += count - 1
         return counts
 
 

@@ -12,6 +12,7 @@ from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import Flag, Readout
+from pecos_stream.mrd.runs import Readouts, singly
 from pecos_stream.recon.corrections.cic import delay_samples, equalise, equaliser, noise_spectrum
 
 from .echo_offset import EchoSearch, SpokeAligner
@@ -40,7 +41,7 @@ class Settings(GadgetSettings):
 
 
 @gadget
-def cic(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Readout]:
+def cic(readouts: Readouts, settings: Settings, context: Context) -> Readouts:
     """Undo a console's CIC decimator, and centre the echo.
 
     It drops the first samples of each window, which blend in the window before, and equalises the rest, so
@@ -52,7 +53,7 @@ def cic(readouts: Iterator[Readout], settings: Settings, context: Context) -> It
     if stages is None and settings.stages is not None:
         stages = settings.stages
         context.note(f"The header names no receive filter; a CIC of {stages} stages was assumed.")
-    return readouts if stages is None else _corrected(readouts, int(stages), settings, context)
+    return readouts if stages is None else _corrected(singly(readouts), int(stages), settings, context)
 
 
 def _corrected(readouts: Iterator[Readout], stages: int, settings: Settings, context: Context) -> Iterator[Readout]:
@@ -141,5 +142,6 @@ def _shifted(readout: Readout, shift: float, spoilt: int) -> Readout:
         trajectory = (trajectory[left] + (index - left)[:, None] * slope).astype(np.float32)
     elif trajectory is not None:
         trajectory = trajectory[start:stop]
-    head = replace(head, discard_pre=0, discard_post=0, center_sample=max(head.center_sample + whole - start, 0))
+    head = head.copy()
+    head.discard_pre, head.discard_post, head.center_sample = 0, 0, max(head.center_sample + whole - start, 0)
     return Readout(head, readout.data[:, start:stop], trajectory, readout.noise)

@@ -1,13 +1,12 @@
 """Take the room's signals out."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, NonNegativeInt
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
-from pecos_stream.mrd.readout import Readout
+from pecos_stream.mrd.runs import Readouts, singly
 from pecos_stream.mrd.sensors import MOST, PARAMETER, declared
 
 from .mend import Mender
@@ -39,7 +38,7 @@ class Settings(GadgetSettings):
 
 
 @gadget
-def interference(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Readout]:
+def interference(readouts: Readouts, settings: Settings, context: Context) -> Readouts:
     """Take out what the room adds to the signal.
 
     With `sensors`, their share in the other channels is predicted by short filters that follow the sources, and is
@@ -47,7 +46,7 @@ def interference(readouts: Iterator[Readout], settings: Settings, context: Conte
     unchanged, and a note says what was done to the others.
     """
     if sensors := sorted(set(settings.sensors or declared(context.header))):
-        readouts = without_sensed(readouts, sensors, context, predict=settings.enabled)
+        readouts = without_sensed(singly(readouts), sensors, context, predict=settings.enabled)
     if settings.enabled and (settings.lines or settings.spikes):
         mender = Mender(context, lines=settings.lines, spikes=settings.spikes, sensed=bool(sensors))
         readouts = watched(readouts, context, mender, hold=settings.hold)

@@ -27,6 +27,14 @@ class FrameEnds:
         )
         self._count, self._repetition = 0, -1
 
+    def repeats(self, head: ReadoutHead) -> bool:
+        """Whether this readout begins another repetition."""
+        return head.repetition != self._repetition
+
+    def skip(self, count: int) -> None:
+        """Count image readouts of the same repetition, where it does not matter whether they end a frame."""
+        self._count += count
+
     def __call__(self, head: ReadoutHead) -> bool:
         """Whether a frame may be complete with this readout."""
         if head.flags & NOT_IMAGE:

@@ -2,14 +2,16 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable
+from itertools import islice, repeat
 
 import numpy as np
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.readouts import size_bytes
 from pecos_stream.mrd.header import Encoding
-from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
+from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead
+from pecos_stream.mrd.runs import ReadoutRun, Readouts, cut
 from pecos_stream.recon.corrections.interference import spikes as bursts
 from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS, has_tone
 
@@ -17,13 +19,17 @@ from .frame_ends import FrameEnds, centre
 from .mend import Mender
 
 _NOISE = int(Flag.NOISE)
+_NEITHER = NOT_IMAGE & ~_NOISE  # image data nor noise
+_YES, _NO = np.ones(1, bool), np.zeros(1, bool)
 _OPENING = 32  # readouts that wait for the first search for lines
 _STRIDE, _RECENT = 96, 24  # after that, it is repeated this often at first, on this many readouts
 _BLOCK_BYTES = 8 << 20
 _EARLIER_BYTES = 4 << 20  # of readouts that have gone on, kept for comparison
 
+_Passed = Readout | tuple[ReadoutRun, int]  # few are looked at again, so those of a run stay in it
 
-def watched(readouts: Iterator[Readout], context: Context, mender: Mender, *, hold: bool) -> Iterator[Readout]:
+
+def watched(readouts: Readouts, context: Context, mender: Mender, *, hold: bool) -> Readouts:
     """The readouts in their order. Those of a clean scan are the very same objects."""
     ends, lines = FrameEnds(context.header), mender.lines
     # Half a frame at most, so that the rest of the chain has caught up by the frame's end.
@@ -32,11 +38,24 @@ def watched(readouts: Iterator[Readout], context: Context, mender: Mender, *, ho
     searching = lines and context.header.encodings[0].trajectory not in ("epi", "spiral")
     next_search = _STRIDE
     look = _SpikeWatch(context.header.encodings[0]) if mender.spikes else None
-    earlier: deque[Readout] = deque(maxlen=1)
+    earlier: deque[_Passed] = deque(maxlen=1)
     held: list[Readout] = []
     count = room = 0
     suspect = hold
-    for readout in readouts:
+
+    def unsuspected(run: ReadoutRun) -> int:
+        if suspect or held or ends.repeats(run.head) or (searching and count < opening):
+            return 1
+        most = min(len(run), next_search - count - 1) if searching else len(run)
+        return max(look.clean(run, most) if look and most > 1 else most, 1)
+
+    for readout in cut(readouts, unsuspected):
+        if isinstance(readout, ReadoutRun):
+            count += len(readout)
+            ends.skip(len(readout))
+            earlier.extend(zip(repeat(readout), range(len(readout))))
+            yield readout
+            continue
         flags, ended = readout.head.flags, ends(readout.head)
         if not flags & NOT_IMAGE:
             count += 1
@@ -49,7 +68,7 @@ def watched(readouts: Iterator[Readout], context: Context, mender: Mender, *, ho
             suspect = look is not None and look(readout)
             if searching and count >= next_search and not (suspect or ended):
                 next_search = count + max(_STRIDE, count // 4)
-                suspect = mender.shows_lines([earlier[-n] for n in range(min(_RECENT, len(earlier)), 0, -1)])
+                suspect = mender.shows_lines(_single(islice(reversed(earlier), _RECENT))[::-1])
             if not (suspect or held or (searching and count < opening)):
                 earlier.append(readout)
                 yield readout
@@ -61,18 +80,22 @@ def watched(readouts: Iterator[Readout], context: Context, mender: Mender, *, ho
             suspect = mender.shows_lines(held)
             due = due or not suspect
         if due:
-            done = mender.mend(list(earlier), held) if suspect else held
+            done = mender.mend(_single(earlier), held) if suspect else held
             earlier.extend(held)
             held, suspect = [], hold or mender.found
             yield from done
     if held and (suspect or mender.shows_lines(held)):
-        held = mender.mend(list(earlier), held)
+        held = mender.mend(_single(earlier), held)
     yield from held
     mender.tell()
 
 
+def _single(passed: Iterable[_Passed]) -> list[Readout]:
+    return [each if isinstance(each, Readout) else each[0].one(each[1]) for each in passed]
+
+
 class _SpikeWatch:
-    """Looks at one channel of each readout, for a few µs."""
+    """Looks at one channel of each readout, for about a µs."""
 
     def __init__(self, encoding: Encoding) -> None:
         self._centre, lines = centre(encoding)[0], encoding.encoded.matrix[1]
@@ -82,14 +105,32 @@ class _SpikeWatch:
 
     def __call__(self, readout: Readout) -> bool:
         head, (channels, count) = readout.head, readout.data.shape
-        start, stop = head.discard_pre, count - head.discard_post
-        if stop - start < bursts.LEAST_SAMPLES or not channels or head.flags & NOT_IMAGE & ~_NOISE:
+        if not channels or head.flags & _NEITHER or not (spans := _spans(head, count)):
             return False
         if channels != self._channels:
             self._channels, self._channel = channels, int(np.abs(readout.data).max(axis=1).argmax())
-        middle, reach = head.center_sample - start, 4 + count // 64
-        echo = range(0) if head.flags & _NOISE else range(max(middle - reach, 0), middle + reach)
-        central = abs(head.step_1 - self._centre) <= self._central
-        at = bursts.isolated_peak(readout.data[self._channel, start:stop], echo, central=central)
-        last, self._last = self._last, -9 if at is None else at
-        return at is not None and abs(at - last) > 3
+        central = _YES if abs(head.step_1 - self._centre) <= self._central else _NO
+        _, at = bursts.isolated_peak(
+            np.ascontiguousarray(readout.data, np.complex64)[None], self._channel, spans, central
+        )
+        last, self._last = self._last, -9 if at < 0 else at
+        return at >= 0 and abs(at - last) > 3
+
+    def clean(self, run: ReadoutRun, most: int) -> int:
+        """How many at the start of a run have no peak. They count as seen if they are several."""
+        _, channels, count = run.data.shape
+        if not (spans := _spans(run.head, count)):
+            return most
+        if channels != self._channels:
+            return 0
+        central = np.abs(np.array([head.step_1 for head in run.heads[:most]]) - self._centre) <= self._central
+        rows, _ = bursts.isolated_peak(run.data[:most], self._channel, spans, central)
+        self._last = -9 if rows > 1 else self._last
+        return rows
+
+
+def _spans(head: ReadoutHead, count: int) -> tuple[int, int, int, int] | None:
+    """Where the kept samples start and stop, and the echo among them. None if they are too few."""
+    start, stop = head.discard_pre, count - head.discard_post
+    middle, reach = head.center_sample - start, 0 if head.flags & _NOISE else 4 + count // 64
+    return (start, stop, middle - reach, middle + reach) if stop - start >= bursts.LEAST_SAMPLES else None

@@ -9,9 +9,10 @@ from pydantic import Field
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Placed
-from pecos_stream.chain.readouts import LAST, ROUND, check_coils, encoding_of, marker, size_bytes
+from pecos_stream.chain.readouts import LAST, ROUND, PlacedRun, check_coils, encoding_of, marker, size_bytes
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import Readout, calibration_only
+from pecos_stream.mrd.runs import ReadoutRun, Readouts, cut
 from pecos_stream.recon.model.kspace import Samples
 
 from .from_counters import Lines, Spirals
@@ -57,7 +58,7 @@ class Settings(GadgetSettings):
 
 
 @gadget
-def locate(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Placed]:
+def locate(readouts: Readouts, settings: Settings, context: Context) -> Iterator[Placed | PlacedRun]:
     """Give every sample its k, in cycles per reconstructed FOV, and its time.
 
     k comes from the stored trajectory, from a ConventionalEPI or HargreavesVDS2000 description, or from the counters,
@@ -72,9 +73,23 @@ def locate(readouts: Iterator[Readout], settings: Settings, context: Context) ->
     use_trajectory = settings.source != "counters"
     off_centre = OffCentre(settings.demodulated, context)
     most_bytes = min(_HELD_BYTES, context.limits.buffered_bytes)
-    for readout in numbered(readouts, most_bytes, context):
-        head, (coils, count), trajectory = readout.head, readout.data.shape, readout.trajectory
-        key = (head.encoding_space, trajectory.shape[1] if use_trajectory and trajectory is not None else 0)
+
+    def key_of(readout: Readout | ReadoutRun) -> tuple[int, int]:
+        trajectory = readout.trajectory
+        return readout.head.encoding_space, trajectory.shape[-1] if use_trajectory and trajectory is not None else 0
+
+    def together(run: ReadoutRun) -> int:
+        if learning or (placer := ready.get(key_of(run))) is None:
+            return 1
+        return placer.together(run) if not off_centre.demodulates and is_finite(run.data, run.trajectory) else 0
+
+    for readout in cut(numbered(readouts, most_bytes, context), together):
+        key = key_of(readout)
+        if isinstance(readout, ReadoutRun):
+            off_centre.look(run := ready[key].place_run(readout))
+            yield run
+            continue
+        head, (coils, count) = readout.head, readout.data.shape
         placer = ready.get(key)
         if not coils or count <= head.discard_pre + head.discard_post:
             placer, readout = None, marker(head)
@@ -118,7 +133,7 @@ def _place(placer: Placer | None, readout: Readout, off_centre: OffCentre, conte
         yield Placed(readout.head, Samples(_NOTHING, (ZERO, ZERO, ZERO)))
         return
     placed = Placed(readout.head, off_centre(readout.head, placer.place(readout)))
-    if is_finite(placed.samples, readout.trajectory):
+    if is_finite(placed.samples.data, readout.trajectory):
         yield placed
     else:
         yield from finite_runs(placed, context)

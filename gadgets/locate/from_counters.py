@@ -6,22 +6,23 @@ import math
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.chain.readouts import REVERSE
+from pecos_stream.chain.readouts import REVERSE, PlacedRun
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import MAX_SAMPLES, Readout
+from pecos_stream.mrd.runs import ReadoutRun
 from pecos_stream.recon.arrays import Complex, Real
 from pecos_stream.recon.corrections.epi import delayed
 from pecos_stream.recon.model.kspace import Samples
 
 from .phase_encoding import Steps
-from .placer import Evidence
+from .placer import Evidence, Placer
 from .readout_axis import Delayed, ReadoutAxis, doubt_encoded_fov, parameter
 from .spiral import hargreaves
 from .timing import Clock, dwell_s
 
 
-class Lines:
+class Lines(Placer):
     """Parallel lines, placed by their counters."""
 
     def __init__(self, encoding: Encoding, context: Context) -> None:
@@ -58,8 +59,20 @@ class Lines:
         start_s = self._clock.line(head, count, ky.item(), not reverse, -echo * dwell)
         return Samples(data, (self._z.k(head.step_2), ky, kx), start_s + first * dwell, dwell, readout.noise)
 
+    def place_run(self, run: ReadoutRun) -> PlacedRun:
+        """The first line may end an echo train. The others differ from the last only in their steps."""
+        if not self._clock.restarts:
+            return super().place_run(run)
+        first, last = self.place(run.one(0)), self.place(run.one(-1))
+        kx, start, ky, kz = last.k[2], run.head.discard_pre, self._y.k, self._z.k
+        between = [
+            Samples(data, (kz(head.step_2), ky(head.step_1), kx), last.start_s, last.dwell_s, run.noise)
+            for head, data in zip(run.heads[1:-1], run.data[1:-1, :, start : start + len(kx)], strict=True)
+        ]
+        return PlacedRun(run.heads, [first, *between, last], parallel=True)
 
-class Spirals:
+
+class Spirals(Placer):
     """The interleaves of HargreavesVDS2000, stacked along z by step_2."""
 
     def __init__(self, encoding: Encoding, context: Context) -> None:

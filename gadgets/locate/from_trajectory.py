@@ -8,17 +8,18 @@ from typing import Literal
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.chain.readouts import REVERSE, ROUND
+from pecos_stream.chain.readouts import REVERSE, ROUND, PlacedRun
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import Readout, ReadoutHead, calibration_only
+from pecos_stream.mrd.runs import ReadoutRun, leading
 from pecos_stream.recon.arrays import Real
 from pecos_stream.recon.corrections.epi import delayed
 from pecos_stream.recon.model.kspace import Samples
 
 from .from_counters import Lines
 from .phase_encoding import ZERO, Steps
-from .placer import Evidence
+from .placer import Evidence, Placer
 from .readout_axis import Delayed, doubt_encoded_fov
 from .third_column import ThirdColumn
 from .timing import Clock, continues, dwell_s
@@ -30,7 +31,7 @@ _SAME = 1e-3  # cycles per FOV, root mean square: the rounding of a stored k, an
 _AMBIGUOUS = 0.06  # in `UnitSearch.misfit`
 
 
-class Stored:
+class Stored(Placer):
     """Works out what the columns mean, then scales them."""
 
     def __init__(self, encoding: Encoding, context: Context, first: Readout, unit: Name | float | None, third: Third):
@@ -119,6 +120,44 @@ class Stored:
         if self._compare and len(k) > 1:
             self._against_counters(head, kx, ky)
         return Samples(data, (kz, ky, kx), start_s + head.discard_pre * dwell, dwell, readout.noise)
+
+    def together(self, run: ReadoutRun) -> int:
+        """Those that stay within bounds; and of spokes and spirals, those that move along y and begin a shot."""
+        if self._instead:
+            return len(run)
+        k = _columns(run, len(self._scale))
+        first, before, last = (k[..., at] * self._scale.T for at in (0, -min(2, k.shape[2]), -1))
+        plain = np.abs(last).max(axis=1) <= self._bound
+        if self._are_shots:
+            gap, step = (np.linalg.norm(points - last[:-1], axis=1) for points in (first[1:], before[:-1]))
+            plain &= np.abs(last[:, 1] - first[:, 1]) > 5 * _SAME
+            plain[1:] &= gap > 2.1 * step  # a little past the limit of `continues`, which rounds otherwise
+        return leading(plain)
+
+    def place_run(self, run: ReadoutRun) -> PlacedRun:
+        """The first shot may take up the path of the one before. The others start when the last does."""
+        if self._instead:
+            return self._instead.place_run(run)
+        if not self._are_shots:
+            return super().place_run(run)
+        first = self.place(run.one(0))
+        self._end = []
+        last, rest, start = self.place(run.one(-1)), run.part(slice(1, -1)), run.head.discard_pre
+        k = np.multiply(_columns(run, len(self._scale))[1:-1], self._scale, order="C")
+        if len(self._scale) > 2:
+            kz = list(map(_collapsed, k[:, 2], k[:, 2, 0].tolist(), k[:, 2, -1].tolist()))
+        else:
+            kz = [self._z.k(head.step_2) if self._volume else ZERO for head in rest.heads]
+        paths = zip(kz, k[:, 1], k[:, 0], strict=True)
+        between = [
+            Samples(data, path, last.start_s, last.dwell_s, run.noise)
+            for data, path in zip(rest.data[..., start : start + len(last)], paths, strict=True)
+        ]
+        return PlacedRun(run.heads, [first, *between, last])
+
+    @property
+    def _are_shots(self) -> bool:
+        return not self._straight and len(self._scale) > 1 and self._clock.restarts
 
     def _take_for_round(self, readout: Readout) -> None:
         """Spokes or spirals under a header that does not say so. Its matrix may then count samples and shots."""
@@ -272,11 +311,11 @@ class Stored:
             )
 
 
-def _columns(readout: Readout, columns: int) -> Real:
-    """`[column, sample]` of the trajectory, less the discarded samples."""
+def _columns(readout: Readout | ReadoutRun, columns: int) -> Real:
+    """`[..., column, sample]` of the trajectory, less the discarded samples."""
     head, trajectory = readout.head, readout.trajectory
     assert trajectory is not None
-    return trajectory[head.discard_pre : len(trajectory) - head.discard_post, :columns].T
+    return trajectory[..., head.discard_pre : trajectory.shape[-2] - head.discard_post, :columns].swapaxes(-1, -2)
 
 
 def _small(difference: Real) -> bool:

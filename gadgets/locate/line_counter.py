@@ -1,7 +1,6 @@
 """Lines whose writer never set their counter, numbered as they arrive."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from statistics import median
 
@@ -10,6 +9,7 @@ import numpy as np
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.readouts import ROUND, encoding_of, size_bytes
 from pecos_stream.mrd.readout import Readout, calibration_only
+from pecos_stream.mrd.runs import Opening, Readouts
 
 _PEAKED = 3.0  # the strongest line's energy over the median's; repeats of one line stay near 1
 _UNSET = "The line counter kspace_encode_step_1 is 0 in every readout"
@@ -17,11 +17,11 @@ _UNSET = "The line counter kspace_encode_step_1 is 0 in every readout"
 Key = tuple[int, ...]
 
 
-def numbered(readouts: Iterator[Readout], room_bytes: int, context: Context) -> Iterator[Readout]:
+def numbered(given: Readouts, room_bytes: int, context: Context) -> Readouts:
     """The readouts, each with a line counter. They wait only while line 0 keeps repeating."""
     energies: defaultdict[Key, list[float]] = defaultdict(list)  # of each image's lines so far
     held: list[tuple[int, Readout]] = []  # with the number of lines that its image had before it
-    lines, settled = 0, False
+    readouts, lines, settled = Opening(given), 0, False
     for readout in readouts:
         place = 0
         if key := _image(readout, context):
@@ -30,7 +30,7 @@ def numbered(readouts: Iterator[Readout], room_bytes: int, context: Context) -> 
                 yield from (earlier for _, earlier in held)
                 held.clear()
                 yield readout
-                yield from readouts
+                yield from readouts.rest()
                 return
             place = len(energies[key])
             energies[key].append(float(np.nan_to_num(np.vdot(readout.data, readout.data).real, posinf=0)))

@@ -10,17 +10,16 @@ import numpy as np
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.items import Placed
 from pecos_stream.chain.readouts import CONTINUED, LAST
-from pecos_stream.recon.arrays import Real
-from pecos_stream.recon.model.kspace import Samples
+from pecos_stream.recon.arrays import Complex, Real
 
 _MOST_RUNS = 8  # a readout with more gaps is not trusted at all
 
 
-def is_finite(samples: Samples, trajectory: Real | None) -> bool:
+def is_finite(data: Complex, trajectory: Real | None) -> bool:
     """A quick test. It can also fail for values so large that their squares overflow."""
     if trajectory is not None and not math.isfinite(np.vdot(trajectory, trajectory)):
         return False
-    return cmath.isfinite(np.vdot(samples.data, samples.data))
+    return cmath.isfinite(np.vdot(data, data))
 
 
 def finite_runs(placed: Placed, context: Context) -> Iterator[Placed]:

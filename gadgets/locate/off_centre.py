@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.chain.readouts import encoding_of
+from pecos_stream.chain.readouts import PlacedRun, encoding_of
 from pecos_stream.mrd.geometry import k_signs
 from pecos_stream.mrd.readout import ReadoutHead
 from pecos_stream.recon.arrays import Real
@@ -19,6 +19,7 @@ from pecos_stream.recon.model.kspace import Samples
 Demodulated = Literal["auto", "fully", "flat_top", "not"]
 
 _NOTICEABLE = 0.03  # cycles of phase that no frequency offset removes: a fifth of a radian
+_ISOCENTRE = (0.0, 0.0, 0.0)
 _MOST_POSITIONS = 4096
 
 
@@ -28,6 +29,18 @@ class OffCentre:
     def __init__(self, demodulated: Demodulated, context: Context) -> None:
         self._demodulated, self._context = demodulated, context
         self._seen: set[tuple[object, ...]] = set()  # positions and kinds of readout
+
+    @property
+    def demodulates(self) -> bool:
+        """Whether it may change samples."""
+        return self._demodulated in ("flat_top", "not")
+
+    def look(self, run: PlacedRun) -> None:
+        """Do for a run all that there is to do, unless it `demodulates`."""
+        if self._demodulated == "auto":
+            for head, samples in zip(run.heads, run.samples, strict=True):
+                if head.position != _ISOCENTRE:
+                    self(head, samples)
 
     def __call__(self, head: ReadoutHead, samples: Samples) -> Samples:
         """The samples of an object that is centred on `head.position`."""
@@ -43,7 +56,8 @@ class OffCentre:
             return replace(samples, data=samples.data * np.exp(2j * np.pi * cycles).astype(np.complex64))
 
     def _look(self, head: ReadoutHead, samples: Samples) -> None:
-        key = head.position, *map(len, samples.k)
+        kz, ky, kx = samples.k
+        key = head.position, len(kz), len(ky), len(kx)
         if key in self._seen or len(self._seen) >= _MOST_POSITIONS:
             return
         self._seen.add(key)

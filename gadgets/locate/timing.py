@@ -51,6 +51,11 @@ class Clock:
         self._line: tuple[float, bool] | None = None  # ky and direction
         self._blip = 0.0
 
+    @property
+    def restarts(self) -> bool:
+        """Whether a readout begins a shot if it neither turns back nor takes up the path of the one before."""
+        return not self._flyback and self._stated is None
+
     def line(self, head: ReadoutHead, count: int, ky: float, forward: bool, alone_s: float) -> float:
         """The time of a line's first sample on the wire; `alone_s` if the line begins a shot."""
         blip = 0.0

@@ -1,14 +1,14 @@
 """Which readouts are image data."""
 
 from collections import Counter
-from collections.abc import Iterator
 
 from pydantic import Field
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.readouts import LAST, marker
-from pecos_stream.mrd.readout import KINDS, NOT_IMAGE, Readout
+from pecos_stream.mrd.readout import KINDS, NOT_IMAGE
+from pecos_stream.mrd.runs import Readouts
 
 from .dummies import without_odd_sizes
 
@@ -22,7 +22,7 @@ class Settings(GadgetSettings):
 
 
 @gadget
-def select(readouts: Iterator[Readout], settings: Settings, context: Context) -> Iterator[Readout]:
+def select(readouts: Readouts, settings: Settings, context: Context) -> Readouts:
     """Drop the readouts that are not image data, and report how many there were.
 
     These are the ones flagged as noise, navigator, phase correction, dummy, feedback, surface coil or phase
@@ -34,13 +34,13 @@ def select(readouts: Iterator[Readout], settings: Settings, context: Context) ->
     return flagged if settings.keep_odd_sizes or checked else without_odd_sizes(flagged, context)
 
 
-def _without_flagged(readouts: Iterator[Readout], context: Context) -> Iterator[Readout]:
+def _without_flagged(readouts: Readouts, context: Context) -> Readouts:
     dropped: Counter[str] = Counter()
     for readout in readouts:
         head = readout.head
         if head.flags & NOT_IMAGE:
             dropped[next(kind for mask, kind in KINDS.items() if head.flags & mask)] += 1
-        elif not len(readout.data) or readout.data.shape[1] <= head.discard_pre + head.discard_post:
+        elif not readout.data.size or readout.data.shape[-1] <= head.discard_pre + head.discard_post:
             dropped["empty"] += 1
         else:
             yield readout

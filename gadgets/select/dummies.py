@@ -11,6 +11,7 @@ from typing import NamedTuple
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.readouts import LAST, ROUND, encoding_of, marker, size_bytes
 from pecos_stream.mrd.readout import Readout, calibration_only
+from pecos_stream.mrd.runs import ReadoutRun, Readouts, cut, leading
 
 _FEW = 4  # lines that make a size regular if the header expects it
 _MANY = 32  # lines that make any size regular
@@ -137,10 +138,25 @@ def _is_point(readout: Readout) -> bool:
     return bool(first[:3] == middle[:3] == last[:3])
 
 
-def without_odd_sizes(readouts: Iterator[Readout], context: Context) -> Iterator[Readout]:
+def _regular(run: ReadoutRun, election: _Election, context: Context) -> int:
+    """How many at the start of a run have a size that is known to be regular."""
+    head, (_, coils, count), paths = run.head, run.data.shape, run.trajectory
+    group = (head.encoding_space, head.contrast, calibration_only(head.flags))
+    lines = paths is None or encoding_of(head, context).trajectory == "cartesian"
+    if election.queue or (group, coils, count if lines else 0) not in election.regular:
+        return 1
+    if lines or paths is None:
+        return len(run)
+    return leading(paths[:, ::7].any(axis=(1, 2)) & (paths[:, 0, 0] != paths[:, -1, 0]))  # neither line nor point
+
+
+def without_odd_sizes(readouts: Readouts, context: Context) -> Readouts:
     """Pass on the readouts of regular size, and warn of the others."""
     election = _Election(context)
-    for readout in readouts:
+    for readout in cut(readouts, lambda run: _regular(run, election, context)):
+        if isinstance(readout, ReadoutRun):
+            yield readout
+            continue
         head, (coils, count) = readout.head, readout.data.shape
         group = (head.encoding_space, head.contrast, calibration_only(head.flags))
         size = (group, coils, count if readout.trajectory is None or _is_line(readout, context) else 0)

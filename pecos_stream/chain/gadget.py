@@ -3,10 +3,13 @@
 import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any, get_args, get_type_hints
 
 from pydantic import BaseModel, ConfigDict
 
+from ..mrd.runs import Run
 from .context import Context
 
 
@@ -25,6 +28,7 @@ class Gadget:
     gives: type
     settings: type[GadgetSettings]
     wants_context: bool
+    takes_runs: bool = False  # its annotation names them beside the single items; other gadgets never see one
 
     def __call__(self, items: Iterator[Any], settings: GadgetSettings, context: Context) -> Iterator[Any]:
         """Start the gadget on a stream of items."""
@@ -45,4 +49,10 @@ def gadget(function: Callable[..., Iterator[Any]]) -> Gadget:
         raise TypeError(f"The settings of gadget {function.__name__} must be a subclass of GadgetSettings.")
     if taken := {"name", "before", "after"} & settings.model_fields.keys():
         raise TypeError(f"Gadget {function.__name__} cannot have a setting '{min(taken)}': chain files use that key.")
-    return Gadget(function, takes, gives, settings, wants_context=len(names) > 2)
+    single = _without_runs(takes)
+    return Gadget(function, single, _without_runs(gives), settings, len(names) > 2, takes_runs=single != takes)
+
+
+def _without_runs(annotation: Any) -> Any:
+    kinds = [kind for kind in get_args(annotation) if not (isinstance(kind, type) and issubclass(kind, Run))]
+    return reduce(or_, kinds) if 0 < len(kinds) < len(get_args(annotation)) else annotation

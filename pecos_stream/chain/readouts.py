@@ -1,13 +1,17 @@
 """What a readout is, by its flags, and the checks that every gadget ahead of the buffer shares."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ..errors import PecosError
 from ..mrd.header import Encoding
 from ..mrd.readout import Flag, Readout, ReadoutHead
+from ..mrd.runs import Run
+from ..recon.model.samples import Samples
 from .context import Context
+from .items import Placed
 
 # Plain integers, as for `KINDS`.
 REVERSE = int(Flag.REVERSE)
@@ -17,6 +21,20 @@ LAST = int(Flag.LAST_IN_SLICE) | LAST_IN_MANY  # the flags that can end a frame
 CONTINUED = 1 << 64  # past the format's flags: the rest of this readout follows, so do not count it as a line
 
 ROUND = ("radial", "goldenangle", "spiral")  # trajectory types that are not made of parallel lines
+
+
+@dataclass(slots=True)
+class PlacedRun(Run[Placed]):
+    """A run whose samples each have their k."""
+
+    samples: list[Samples]
+    parallel: bool = False  # they are lines that share one array for kx
+
+    def one(self, row: int) -> Placed:
+        return Placed(self.heads[row], self.samples[row])
+
+    def part(self, rows: slice) -> Self:
+        return type(self)(self.heads[rows], self.samples[rows], self.parallel)
 
 
 def marker(head: ReadoutHead) -> Readout:

@@ -9,6 +9,7 @@ from typing import Any, get_args
 from ..errors import Cancelled, PecosError, blame, plain_memory_errors
 from ..mrd.image import Image
 from ..mrd.readout import Readout
+from ..mrd.runs import ReadoutRun, singly
 from ..recon.kernels.cores import stoppable
 from .context import Context
 from .executors.blas import one_blas_thread
@@ -58,7 +59,7 @@ class Chain:
             tables.append("[[gadget]]\n" + tomli_w.dumps({"name": step.name} | values))
         return "\n".join(tables)
 
-    def run(self, readouts: Iterable[Readout], context: Context) -> Iterator[Image]:
+    def run(self, readouts: Iterable[Readout | ReadoutRun], context: Context) -> Iterator[Image]:
         """Yield each image as soon as it is made. Closing the generator stops the work.
 
         `readouts` may be read from another thread. If that thread is waiting for a readout when the run ends, it
@@ -68,7 +69,11 @@ class Chain:
             context.note(assumption)
         with one_blas_thread(), ExitStack() as stages, context.scope() as scoped:
             items: Iterator[Any] = _blaming("", _while_wanted(readouts, scoped))
+            runs = True  # may be among the items
             for step in self.steps:
+                if runs and not step.gadget.takes_runs:
+                    items = singly(items)
+                runs = step.gadget.takes_runs and step.gadget.gives is not Frame
                 makes_frames = Frame in _kinds(step.gadget.gives) and Frame not in _kinds(step.gadget.takes)
                 # Gadgets before it may have held a whole scan back, and now release it without reading any more.
                 items = _start(step, _while_wanted(items, scoped) if makes_frames else items, scoped)

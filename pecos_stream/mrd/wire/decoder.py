@@ -3,15 +3,17 @@
 import math
 import struct
 from collections.abc import Iterable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import PecosError
 from ...limits import Limits
 from ..image import Image
 from ..markup import up_to_nul
-from ..readout import Readout
+from ..readout import NOT_IMAGE, Flag, Readout
+from ..runs import ReadoutRun
 from .heads import (
     COMPRESSED,
     IMAGE_HEAD_BYTES,
@@ -31,6 +33,10 @@ _READOUT_START = 2 + READOUT_HEAD_BYTES
 _IMAGE_START = 2 + IMAGE_HEAD_BYTES + 8
 _WAVEFORM_START = 2 + 40
 _READOUT_SIZES = struct.Struct("<4xQ24xH2xH136xH")  # flags, samples, coils, trajectory columns
+# What a run agrees in: from the id to the flags, the sizes, from the discards to the dwell, contrast and repetition.
+_LIKENESS = struct.Struct("<12s24x6s128x14s68xH2xH")
+_ALONE = int(NOT_IMAGE | Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT)
+_SHORTEST_RUN = 8  # a run costs the chain about as much as six single readouts
 _COMPLEX, _FLOAT = np.dtype("<c8"), np.dtype("<f4")
 
 # What stands between the id and the text of each message that carries some. The length comes last.
@@ -98,10 +104,37 @@ class Decoder:
                 return
         raise self.cut_off()
 
+    def read_runs(self, chunks: Iterable[Buffer]) -> Iterator[Message | ReadoutRun]:
+        """As `read`, but like readouts that are there already come as one run."""
+        for message in self.read(chunks):
+            yield (isinstance(message, Readout) and self._run_from(message)) or message
+
     def cut_off(self) -> CutOff:
         """The error for a stream that ends here."""
         left = len(self._buffer) - self._at
         return CutOff(f"The stream was cut off {f'{left} bytes into a message' if left else 'before its CLOSE'}.")
+
+    def _run_from(self, first: Readout) -> ReadoutRun | None:
+        """The readout that was decoded last and the like ones behind it, if they are enough."""
+        buffer, head, (coils, samples) = self._buffer, first.head, first.data.shape
+        columns = 0 if first.trajectory is None else first.trajectory.shape[1]
+        size = _READOUT_START + samples * (8 * coils + 4 * columns)
+        at = self._at - size
+        whole, likeness = (len(buffer) - at) // size, _LIKENESS.unpack_from
+        count, like = 1, likeness(buffer, at)
+        while count < whole and likeness(buffer, at + count * size) == like:
+            count += 1
+        if count < _SHORTEST_RUN or head.flags & _ALONE or not coils or samples <= head.discard_pre + head.discard_post:
+            return None
+        self._at = at + count * size
+
+        def stacked(start: int, dtype: np.dtype[Any], rows: int, width: int) -> NDArray[Any]:
+            strides = size, width * dtype.itemsize, dtype.itemsize
+            return np.ndarray((count, rows, width), dtype, buffer, at + _READOUT_START + start, strides).copy()
+
+        heads = [unpack_readout_head(buffer, start)[0] for start in range(at + 2, self._at, size)]
+        trajectory = stacked(0, _FLOAT, samples, columns) if columns else None
+        return ReadoutRun(heads, stacked(4 * samples * columns, _COMPLEX, coils, samples), trajectory)
 
 
 def read_messages(stream: Readable, limits: Limits | None = None) -> Iterator[Message]:

@@ -31,11 +31,11 @@ class Whitener:
         return None if self.matrix is None else np.linalg.pinv(self.matrix)
 
     def __call__(self, data: Complex) -> Complex:
-        """Whiten `[coil, sample]`. Dead channels come out as zeros, whatever they held."""
+        """Whiten `[..., coil, sample]`. Dead channels come out as zeros, whatever they held."""
         if self.matrix is None:
             return data
         with np.errstate(invalid="ignore"):
-            return self.matrix @ (data if self.matrix.shape[1] == len(data) else data[self.live])
+            return self.matrix @ (data if self.matrix.shape[1] == data.shape[-2] else data.compress(self.live, axis=-2))
 
 
 def shading(undo: Complex, mix: Complex | None, maps: Complex) -> Real:

@@ -53,13 +53,13 @@ def _source(file: str) -> bytes:
     return Path(file).read_bytes()
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Compile a function that allocates nothing, to run without the GIL; cached for each kind of processor."""
     # numba's cache watches the function's own file alone, though code from these and from its parts' goes into it.
     parts = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
     files = sorted({__file__, str(Path(__file__).with_name("simd.py")), *(part.__code__.co_filename for part in parts)})
     function.__qualname__ += f"_{zlib.crc32(b''.join(map(_source, files))):08x}"
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
     with suppress(RuntimeError):  # no folder that the cache could be written to
         dispatcher._cache = _Cache(function)
     compile_anew = dispatcher._compiler.compile
@@ -71,6 +71,11 @@ def kernel(function: Function) -> Function:
 
     dispatcher._compiler.compile = announced
     return cast(Function, dispatcher)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A `kernel` for one readout. It keeps the GIL, since handing that over would take longer than its work."""
+    return kernel(function, nogil=False)
 
 
 def inline(function: Function) -> Function:

@@ -142,9 +142,14 @@ def _project(
                     out[coil, at + stretch * nodes + block * WIDTH + j] = complex(sums[0, j], sums[1, j])
 
 
-def _too_fast(moving: list[Real]) -> bool:
+def _too_fast(samples: Samples) -> bool:
     """Spokes each have a path of their own. Their two ends tell that most are not worth a plan."""
-    return hypot(*[k.item(-1) - k.item(0) for k in moving]) * pi * REACH * _GAIN > len(moving[0])
+    (kz, ky, kx), count = samples.k, len(samples)
+    if not count:
+        return True
+    return (
+        hypot(kz.item(-1) - kz.item(0), ky.item(-1) - ky.item(0), kx.item(-1) - kx.item(0)) * pi * REACH * _GAIN > count
+    )
 
 
 class Folder:
@@ -156,8 +161,7 @@ class Folder:
 
     def __call__(self, samples: Samples) -> Samples:
         """The folded readout, or the readout itself where folding gains nothing."""
-        moving = [axis for axis in samples.k if len(axis) > 1]
-        if samples.weight is not None or not moving or _too_fast(moving):
+        if samples.weight is not None or _too_fast(samples) or not (moving := [k for k in samples.k if len(k) > 1]):
             return samples
         plan, nodes = self._plan_for(moving)
         if plan is None:

@@ -3,7 +3,7 @@
 import logging
 import math
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import closing, suppress
 from itertools import chain as concatenate
 from threading import Event
@@ -17,6 +17,7 @@ from ...mrd.header import Encoding, Header, Space
 from ...mrd.header.reader import parse_header
 from ...mrd.image import Image
 from ...mrd.readout import Readout, Scan
+from ...mrd.runs import Readouts
 from ...mrd.wire import Id, check_fit, encode_header
 from ..link import Link, hang_up
 from ..noise import KEPT
@@ -154,7 +155,7 @@ class Session:
 
     def _reconstruct(self, xml: bytes) -> None:
         setup, incoming = self._setup, self._incoming
-        adapted = self._adapted(Scan(xml, OnePass(incoming.readouts)))
+        adapted = self._adapted(sent := Scan(xml, OnePass(incoming.readouts)))
         header = parse_header(adapted.scan.xml)
         check_header(header, setup.limits)
         readouts = iter(adapted.scan.readouts)
@@ -174,14 +175,15 @@ class Session:
         for notice in (*adapted.scan.notices, *self._early_warnings):
             context.warn(notice)
         if first is not None:
-            self._run(chain, concatenate(self._stored_noise(header, first, context), [first], readouts), context)
+            rest = incoming.readouts.rest() if adapted.scan is sent and not self._intake.v2 else readouts
+            self._run(chain, concatenate(self._stored_noise(header, first, context), [first], rest), context)
         context.check()
         if not self._intake.closed and not incoming.fault:
             for _ in incoming.readouts:  # a gadget stopped early, and the peer is still owed a clean end
                 pass
         self._after_batch()
 
-    def _run(self, chain: Chain, readouts: Iterator[Readout], context: Context) -> None:
+    def _run(self, chain: Chain, readouts: Readouts, context: Context) -> None:
         with closing(chain.run(readouts, context)) as images:  # type: ignore[type-var]
             for image in images:
                 self._report(image)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from ...chain.catalog import Catalog
 from ...errors import PecosError
 from ...mrd.readout import Readout
+from ...mrd.runs import Opening, ReadoutRun, Readouts
 from ...mrd.wire import Control, Id, Message, encode_response
 from ..noise import NoiseScan
 from .answers import answer
@@ -17,27 +18,27 @@ class Incoming:
     """Call `header`, then loop over `readouts`. A fault ends them quietly, so the chain still makes what it can."""
 
     def __init__(
-        self, messages: Iterator[Message], outlet: Outlet, catalog: Catalog, warn: Callable[[str], None]
+        self, messages: Iterator[Message | ReadoutRun], outlet: Outlet, catalog: Catalog, warn: Callable[[str], None]
     ) -> None:
         self.request = Request()
         self.seen: Counter[Id] = Counter()
         self.count = 0  # of readouts
         self.noise = NoiseScan()
         self.fault: str | None = None  # what ended the input early
-        self.readouts = self._readouts()
+        self.readouts = Opening(self._readouts())
         self._messages, self._outlet, self._catalog, self._warn = messages, outlet, catalog, warn
 
     def header(self) -> bytes | None:
         """Wait for the XML header. There is none in a query, or in the probe of Gadgetron's client for stored noise."""
         for message in self._messages:
-            if isinstance(message, Readout):
+            if isinstance(message, Readout | ReadoutRun):
                 raise PecosError("A readout came before the header. Send the XML header first.")
             self._other(message)
             if isinstance(message, Control) and message.id == Id.HEADER:
                 return message.body
         return None
 
-    def _readouts(self) -> Iterator[Readout]:
+    def _readouts(self) -> Readouts:
         noise = self.noise
         try:
             for message in self._messages:
@@ -45,6 +46,10 @@ class Incoming:
                     self.count += 1
                     if noise.alone:
                         noise.add(message)
+                    yield message
+                elif isinstance(message, ReadoutRun):
+                    self.count += len(message)
+                    noise.alone = False
                     yield message
                 else:
                     self._other(message)

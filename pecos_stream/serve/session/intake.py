@@ -8,6 +8,7 @@ from time import monotonic
 from ...errors import Cancelled, PecosError
 from ...limits import Limits
 from ...mrd import v2
+from ...mrd.runs import ReadoutRun
 from ...mrd.wire import CHUNK_BYTES, CLOSE, Decoder, Message
 from ..link import ByteQueue, Link
 from ..spool import Recording
@@ -45,7 +46,7 @@ class Intake:
         """Start reading."""
         self._thread.start()
 
-    def messages(self, after_batch: Callable[[], None]) -> Iterator[Message]:
+    def messages(self, after_batch: Callable[[], None]) -> Iterator[Message | ReadoutRun]:
         """Yield the messages up to and including CLOSE."""
         idle_s = self._limits.idle_s
 
@@ -64,7 +65,7 @@ class Intake:
             whole, messages = chain([start], rest), None
             if start.startswith(v2.MAGIC[:2]):
                 messages = self.v2 = v2.Decoder(lambda: next(whole, b""), self._limits)
-            for message in messages or Decoder(self._limits).read(whole):
+            for message in messages or Decoder(self._limits).read_runs(whole):
                 self._patience_s = idle_s  # only a whole message renews it, so a trickle cannot hold a connection
                 yield message
         except PecosError:

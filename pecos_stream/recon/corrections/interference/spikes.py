@@ -4,12 +4,14 @@ A sample is compared with what the rest of its readout predicts. An oversampled 
 spike not at all. Any other predicts little, and then the spike must stand out from the signal itself.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...arrays import Array, Complex, Real
+from ...kernels.compiler import brief_kernel, inline
 from .levels import floor, middle, power, smooth
 
 LEAST_SAMPLES = 24
@@ -20,25 +22,50 @@ _LEAST_SHARE = 0.03  # of the usual sample's power, in all spikes together
 _WIDEST = 8  # samples to either side of a burst's peak
 
 
-def isolated_peak(samples: Complex, echo: range, *, central: bool) -> int | None:
-    """A quick look at one channel of one readout: where it jumps far more than nearby.
+@inline
+def _jump(samples: Complex, at: int) -> float:
+    """The power of the step from one sample to the next, in double precision."""
+    step = samples[np.uint64(at + 1)] - samples[np.uint64(at)]
+    return float(np.float64(step.real) ** 2 + np.float64(step.imag) ** 2)
 
-    The samples at the `echo` must jump further still, and in a `central` line they are passed over.
-    """
-    steps = np.abs(samples[1:] - samples[:-1])
-    at = int(steps.argmax())
-    if central and at in echo:
-        outside = steps.copy()
-        outside[echo.start : echo.stop] = 0
-        at = int(outside.argmax())
-    peak, count = steps.item(at), len(steps)
-    # A few single values rule out nearly every clean readout, at less than the cost of one more pass over it.
+
+@inline
+def _peak(samples: Complex, spans: tuple[int, int, int, int], central: bool) -> int:
+    start, stop, echo, echo_stop = spans
+    steps = stop - start - 1
+    at, peak = -1, 0.0
+    for place in range(steps):
+        jump = _jump(samples, start + place)
+        if jump > peak and not (central and echo <= place < echo_stop):
+            at, peak = place, jump
+    if at < 0:
+        return -1
     for offset in 9, -9, 11, -11, 13, -13:
-        if not peak > 3 * steps.item((at + offset) % count):
-            return None
-    sides = steps[max(at - 21, 0) : max(at - 4, 0)].tolist(), steps[at + 5 : at + 22].tolist()
-    times = 30 if at in echo else 7
-    return at if all(peak * len(side) > times * sum(side) for side in sides if side) else None
+        if not peak > 9 * _jump(samples, start + (at + offset) % steps):
+            return -1
+    times = 30 if echo <= at < echo_stop else 7
+    for side in at - 21, at + 5:
+        total, count = 0.0, 0
+        for place in range(max(side, 0), min(side + 17, steps)):
+            total, count = total + math.sqrt(_jump(samples, start + place)), count + 1
+        if count and not math.sqrt(peak) * count > times * total:
+            return -1
+    return at
+
+
+@brief_kernel
+def isolated_peak(readouts: Complex, coil: int, spans: tuple[int, int, int, int], central: Array) -> tuple[int, int]:
+    """A quick look at one coil of `[readout, coil, sample]`: the first readout that jumps far more at one place than
+    nearby, and that place. Without any, the number of readouts and -1.
+
+    `spans` are the start and stop of the samples to look at, from which places count, and those of the echo among
+    them. The echo must jump further still, and in the readouts that are `central` it is passed over.
+    """
+    for row in range(len(readouts)):
+        at = _peak(readouts[row, coil], spans, central[row])
+        if at >= 0:
+            return row, at
+    return len(readouts), -1
 
 
 def remove(readouts: Complex, images: Sequence[tuple[Array, Array]], origin: Array) -> tuple[Complex, Array]:
