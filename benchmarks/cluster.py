@@ -10,12 +10,14 @@ import sys
 import time
 from contextlib import ExitStack, closing
 
+import clinical
 import numpy as np
 import psutil
 
 from pecos_stream import sim
 from pecos_stream.chain import Catalog, Context
 from pecos_stream.chain.executors import Executor, cluster_executor, local_executor
+from pecos_stream.mrd import parse_header
 
 SCHEDULER = """
 import asyncio, distributed
@@ -42,6 +44,7 @@ CASES = [
     ("128², 8 coils", "default", 128, 2, 8, 8),
     ("256², 16 coils", "default", 256, 2, 16, 6),
     ("120 × 120 × 30, 1 coil", "default", (120, 120, 30), 2, 1, 4),
+    ("64 × 256 × 160, 16 coils, in slabs", "default", 64, 1, 16, 1),
     ("128², 1 coil, field map", "default", 128, 4, 1, 4),
     ("64², 1 coil", "art", 64, 4, 1, 4),
     ("128², 1 coil", "art", 128, 4, 1, 4),
@@ -67,7 +70,7 @@ def main() -> None:
         executors = local_executor(), stack.enter_context(closing(cluster_executor(address)))
         print(f"{cores} cores. Milliseconds a frame, best of {RUNS}.\n")
         print("| Frame | Chain | Threads | Cluster | Server CPU | Scheduler CPU | Ceiling |\n" + "|---" * 7 + "|")
-        for case in CASES:
+        for case in (case for case in CASES if case[0].startswith(tuple(sys.argv[1:]) or "")):
             print(row(*case, executors=executors, scheduler=scheduler), flush=True)
 
 
@@ -82,13 +85,16 @@ def row(
     executors: tuple[Executor, Executor],
     scheduler: psutil.Process,
 ) -> str:
-    subject = sim.shepp_logan() if isinstance(matrix, int) else sim.head_3d()
-    trajectory = sim.cartesian(matrix, oversampling, lines="mirrored")
     edge_hz = 5000 * ("field map" in label)  # at the edge of a FOV of 20 mm
-    faults = sim.Faults(noise=0.02, coils=coils, shim_hz=(edge_hz, 0, 0))
-    scan = sim.simulate(subject, trajectory, faults, matrix=matrix, repetitions=frames)
+    if "slabs" in label:
+        scan = clinical.volume(matrix)[0]
+    else:
+        subject = sim.shepp_logan() if isinstance(matrix, int) else sim.head_3d()
+        trajectory = sim.cartesian(matrix, oversampling, lines="scattered")
+        faults = sim.Faults(noise=0.02, coils=coils, shim_hz=(edge_hz, 0, 0))
+        scan = sim.simulate(subject, trajectory, faults, matrix=matrix, repetitions=frames).scan
     settings = {"field_map.polynomial": {"x": edge_hz / 10}} if edge_hz else {}
-    readouts, chain = list(scan.scan.readouts), Catalog().named(name, settings)
+    header, readouts, chain = parse_header(scan.xml), list(scan.readouts), Catalog().named(name, settings)
 
     def clocks() -> np.ndarray:
         return np.array([time.perf_counter(), time.process_time(), sum(scheduler.cpu_times()[:2])])
@@ -96,9 +102,9 @@ def row(
     best, pixels = [], []
     for executor in executors:
         times = []
-        for _ in range(1 + RUNS):  # the first run warms up
+        for _ in range(1 + min(RUNS, frames)):  # the first run warms up
             before = clocks()
-            images = [image.data for image in chain.run(readouts, Context(scan.header, executor=executor))]
+            images = [image.data for image in chain.run(readouts, Context(header, executor=executor))]
             times.append(1e3 * (clocks() - before) / frames)
         best.append(np.min(times[1:], axis=0))
         pixels.append(images)

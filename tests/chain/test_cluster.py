@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import toy_gadgets
 
-from pecos_stream import PecosError
+from pecos_stream import PecosError, sim
 from pecos_stream.chain import Catalog, Context
 from pecos_stream.chain.executors import cluster_executor
 from pecos_stream.mrd.header.reader import parse_header
@@ -65,7 +65,7 @@ def repetitions(count):
     ]
 
 
-def test_a_cluster_from_full_strength_to_nothing(tmp_path, caplog):
+def test_a_cluster_from_full_strength_to_nothing(tmp_path, caplog, monkeypatch):
     with ExitStack() as stack:
         cluster = stack.enter_context(scheduler())
         workers = {worker.pid for worker in [start_worker(stack, cluster.scheduler_address) for _ in range(2)]}
@@ -79,6 +79,14 @@ def test_a_cluster_from_full_strength_to_nothing(tmp_path, caplog):
         there, here = list(chain.run(readouts, context)), list(chain.run(readouts, Context(header)))
         assert [image.head.repetition for image in there] == list(range(6))
         np.testing.assert_array_equal([image.data for image in there], [image.data for image in here])
+        assert "locally" not in caplog.text
+
+        # So does a volume that goes out in slabs.
+        monkeypatch.setattr("pecos_gadgets.art.schedules._LARGE", 0)
+        scan = sim.simulate(sim.head_3d(), sim.cartesian((40, 16, 8), 2, lines="partial"), sim.Faults(0.02, coils=2))
+        there, here = (list(chain.run(scan, Context(scan.header, **at))) for at in ({"executor": executor}, {}))
+        np.testing.assert_array_equal(there[0].data, here[0].data)
+        assert "PecosFallback" not in there[0].attributes
         assert "locally" not in caplog.text
 
         # A bounded number in flight, and nothing left on the scheduler.
