@@ -154,3 +154,12 @@ def test_single_points_along_x_are_no_repeats():
     seen = context(encoding((8, 8, 1), kind="other"))
     assert [frame.kspace.count for frame in run(readouts, seen, CHAIN)] == [64]
     assert "repeat" not in said(seen)
+
+
+def test_a_compressed_array_unfolds_lines_that_take_turns():
+    whole = signal(np.abs(coils(20)) * body())
+    truth = np.linalg.norm(np.fft.fftshift(np.fft.ifft2(whole, norm="forward"), (1, 2)), axis=0)
+    readouts = [line for n in range(3) for line in lines_of(whole, range(n, N, 3), repetition=n)]
+    seen = scan(space={"acceleration": (3, 1), "calibration_mode": "interleaved"})
+    images = run(readouts, seen, f"{CHAIN} compress phase_map art finish")
+    assert max(error(image.data[0, 0], truth) for image in images) < 0.045

@@ -83,12 +83,12 @@ def absorb(kspace: KSpace, calibration: KSpace | None, grid: Grid) -> tuple[KSpa
     return (whole, None) if agree else (kspace, calibration)
 
 
-def _measured(problem: Problem, radius: float | None) -> Maps:
+def _measured(problem: Problem, radius: float | None, exacting: bool = False) -> Maps:
     radii = _radii(problem.sampling, radius)
     maps = _windowed(problem.images, problem, radii)
     folded = None
     if len(maps) > 1 and has_centre(problem.sampling, COIL_RADIUS):
-        maps, folded = eigenmaps(problem, maps)
+        maps, folded = eigenmaps(problem, maps, exacting)
     return Maps(maps, "centre of k-space", radii, _REFINE if problem.centred else _NUDGE * min(len(maps), 2), folded)
 
 
@@ -97,7 +97,7 @@ def estimate_maps(problem: Problem, kspace: KSpace, calibration: KSpace | None, 
     if calibration is not None and kspace.coils > 1:
         reference = normal_equations(calibration, *problem.source[1:])
         if reference.centred and min(reference.sampling.radii) > min(problem.sampling.radii):
-            found = _measured(reference, radius)
+            found = _measured(reference, radius, exacting=True)
             maps = (
                 found.maps if has_centre(reference.sampling, COIL_RADIUS) else sharpened(reference, found.maps, _REFINE)
             )

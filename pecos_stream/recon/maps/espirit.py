@@ -21,6 +21,8 @@ _COARSE = {1: 64, 2: 40, 3: 20}  # pixels along an axis on which the eigenvector
 _BLOCK = {1: 6, 2: 4, 3: 4}
 _MOST_VALUES = 600  # in a block, whose decomposition costs their cube
 _WEAKEST = 0.02  # singular value that is kept, relative to the largest
+# The same for a plane whose maps must unfold the centre of k-space too, where a small error in them leaves a ghost.
+_EXACTING = 5, 0.005
 _POWERS = 8
 _FOLDED = 2e-4  # of the signal's energy
 _SECOND = 0.8, 0.92  # the second eigenvalue over which its set fades in
@@ -40,7 +42,7 @@ def _along_axes(images: Complex, matrices: list[Array]) -> Complex:
     return images
 
 
-def _projections(problem: Problem, places: list[Real]) -> tuple[Complex, Complex]:
+def _projections(problem: Problem, places: list[Real], exacting: bool) -> tuple[Complex, Complex]:
     """`[coil, coil, z, y, x]`, and the image of the centre, at `places`, which are in widths of the model."""
     grid, coils = problem.grid, len(problem.images)
     axes = sum(n > 1 for n in grid.shape)
@@ -50,7 +52,7 @@ def _projections(problem: Problem, places: list[Real]) -> tuple[Complex, Complex
     ]
     to_k = [waves(-np.arange(-h, h + 1.0), np.arange(n) / n) / sqrt(n) for h, n in zip(halves, grid.shape, strict=True)]
     centre = _along_axes(problem.images, to_k)
-    width = _BLOCK[axes]
+    width, weakest = _EXACTING if exacting and axes == 2 else (_BLOCK[axes], _WEAKEST)
     while width > 2 and coils * width**axes > _MOST_VALUES:
         width -= 1
     block = [min(width, h + 1) for h in halves]
@@ -58,7 +60,7 @@ def _projections(problem: Problem, places: list[Real]) -> tuple[Complex, Complex
     noise = 2 * (problem.noise_density * sum(map(sqrt, sides))) ** 2  # the largest that noise alone would give
 
     def rank(power: Real) -> int:
-        return int((power >= min(max(_WEAKEST**2 * power[0], noise), 0.1 * power[0])).sum())
+        return int((power >= min(max(weakest**2 * power[0], noise), 0.1 * power[0])).sum())
 
     lags = projector(centre, block, rank)
     to_places = [waves(r, np.arange(1.0 - b, b)) for r, b in zip(places, block, strict=True)]
@@ -74,7 +76,7 @@ def _dominant(matrices: Complex, vectors: Complex) -> tuple[Complex, Real]:
     return vectors, (vectors.conj() * (matrices * vectors).sum(axis=1)).sum(axis=0).real
 
 
-def eigenmaps(problem: Problem, rough: Complex) -> tuple[Complex, Complex | None]:
+def eigenmaps(problem: Problem, rough: Complex, exacting: bool = False) -> tuple[Complex, Complex | None]:
     """`rough` maps, corrected in place but with their phase kept; and the second set, if the object folds over."""
     shape = problem.grid.shape
     most = _COARSE[sum(n > 1 for n in shape)]
@@ -83,7 +85,7 @@ def eigenmaps(problem: Problem, rough: Complex) -> tuple[Complex, Complex | None
         np.transpose([np.interp(np.arange(n), at, one) for one in np.eye(len(at))])
         for n, at in zip(shape, pixels, strict=True)
     ]
-    matrices, signal = _projections(problem, [at / n for at, n in zip(pixels, shape, strict=True)])
+    matrices, signal = _projections(problem, [at / n for at, n in zip(pixels, shape, strict=True)], exacting)
     coarse: tuple[Any, ...] = (..., *np.ix_(*pixels))
     flat = signal.reshape(len(rough), -1)
     principal = np.linalg.eigh(flat @ flat.conj().T)[1][:, ::-1, None, None, None]

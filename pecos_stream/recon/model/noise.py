@@ -18,6 +18,7 @@ _QUIET = 0.35, 0.06  # of the blocks: for a steady figure, and for an image with
 _CHANCE = 2.0  # by which the second may lie lower in power for no reason
 _ROLL_OFF = 9.0  # in power: the most that a receiver's filter was seen to take at the FOV's edge
 _EXCESS = 0.92  # undoes what the object adds, as scans taken twice show it; its aliases add as much again
+_LOUDEST = 1.5  # times the coils' median: more is the object's own detail, which compression gathers in a few of them
 _CYCLES = 96  # of a readout's path; more costs time and adds little
 
 
@@ -113,6 +114,7 @@ def estimated_noise(kspace: KSpace, encoding: Encoding) -> Real:
     peak = np.float32(np.abs(data[0]).max() or 1)
     scale = float(peak) * _EXCESS ** (1 if encoding.covered > 0.9 else 2) / (profile(known).mean() or 1)
     levels = np.asarray(scale * np.array([profile(quiet_powers(coil * outer / peak)) for coil in data]))
+    np.minimum(levels, _LOUDEST * np.median(levels, axis=0), out=levels)
     # Streaks leave no quiet place in the image of scattered samples, and the outermost ones may then say less.
     return levels if lines else levels * min(1.0, _at_edge(kspace) / (sqrt(np.mean(levels**2)) or 1))
 
