@@ -147,7 +147,8 @@ def _regular(run: ReadoutRun, election: _Election, context: Context) -> int:
         return 1
     if lines or paths is None:
         return len(run)
-    return leading(paths[:, ::7].any(axis=(1, 2)) & (paths[:, 0, 0] != paths[:, -1, 0]))  # neither line nor point
+    kx = paths[..., 0]
+    return leading((kx[:, ::7][:, -1] != 0) & (kx[:, 0] != kx[:, -1]))  # neither `_is_line` nor `_is_point`
 
 
 def without_odd_sizes(readouts: Readouts, context: Context) -> Readouts:

@@ -15,6 +15,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from threading import Thread
 
+from ..chain.executors.blas import one_blas_thread
 from ..chain.spelling import unknown
 from ..chain.warm import warm_up
 from ..errors import PecosError
@@ -82,6 +83,7 @@ def run_server(
         listener = Listener(service, host, port, allowed)
         stack.callback(listener.close)
         _prepare_process(setup)
+        stack.enter_context(one_blas_thread())  # for good, or each scan would set it and take it back
         signals = _catch_signals()
         if zmq:
             from .zmq.server import ZmqListener

@@ -29,6 +29,7 @@ class Catalog:
     def __init__(self, folders: Iterable[str | os.PathLike[str]] = (), overrides: Values | None = None) -> None:
         self._folders = [Path(folder).absolute() for folder in folders]
         self._tables()
+        self._built: dict[Path, Chain] = {}  # installed chains as they stand; the operator's files may change
         self._overrides = {}
         for gadget, given in by_gadget(overrides or {}).items():
             self._overrides[gadget] = admit(gadget, given, trusted=True, folder=Path.cwd())
@@ -41,7 +42,12 @@ class Catalog:
 
     def named(self, name: str, overrides: Values | None = None, *, trusted: bool = False) -> Chain:
         """The chain of that name, with or without `.xml`. The name is looked up and never becomes a path."""
-        return self._from_file(self._find(name), overrides, trusted)
+        file = self._find(name)
+        if overrides or self._overrides or not _is_installed(file):
+            return self._from_file(file, overrides, trusted)
+        if file not in self._built:
+            self._built[file] = self._from_file(file, None, trusted)
+        return self._built[file]
 
     def from_text(self, text: str, overrides: Values | None = None, *, trusted: bool = False) -> Chain:
         """The chain that a TOML or Gadgetron-style XML text describes."""
@@ -69,7 +75,7 @@ class Catalog:
         name = name.strip()
         name = name[:-4] if name.lower().endswith(".xml") else name
         # An installed chain means the same everywhere: what it extends is never a file of the operator's.
-        installed = within and any(table.get(within[-1].stem) == within[-1] for table in installed_chains())
+        installed = within and _is_installed(within[-1])
         files = [table[name] for table in (installed_chains() if installed else self._tables()) if name in table]
         if not files:
             raise unknown("chain", name, self.names())
@@ -116,6 +122,10 @@ class Catalog:
                 settings = validate(gadget, values | self._overrides.get(gadget, {}) | requested.get(gadget, {}))
                 steps.append(Step(gadget, find_gadget(gadget), settings))
             return Chain(name, recipe.description, tuple(steps))
+
+
+def _is_installed(file: Path) -> bool:
+    return any(table.get(file.stem) == file for table in installed_chains())
 
 
 def _position(plan: Plan, gadget: str, where: str = " in the extended chain") -> int:

@@ -144,7 +144,7 @@ def _project(
 
 def _too_fast(samples: Samples) -> bool:
     """Spokes each have a path of their own. Their two ends tell that most are not worth a plan."""
-    (kz, ky, kx), count = samples.k, len(samples)
+    (kz, ky, kx), count = samples.k, int(samples.data.shape[1])
     if not count:
         return True
     return (

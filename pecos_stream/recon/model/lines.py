@@ -52,14 +52,14 @@ def sort_lines(readouts: Sequence[Samples]) -> list[Lines] | None:
         kz, ky, kx = readout.k
         if len(kz) > 1 or len(ky) > 1 or len(kx) != readout.data.shape[1]:
             return None
-        if id(kx) not in by_array:
-            by_array[id(kx)] = family, _ = _family(kx, families, readouts)
-            if not family:
+        if (known := by_array.get(id(kx))) is None:
+            by_array[id(kx)] = known = _family(kx, families, readouts)
+            if not known[0]:
                 step = np.diff(kx)
                 if len(families) == _MOST_FAMILIES or not ((step >= 0).all() or (step <= 0).all()):
                     return None
-                families.append(family)
-        by_array[id(kx)][0].append(i)
+                families.append(known[0])
+        known[0].append(i)
     found = []
     for members in families:
         first = readouts[members[0]]
@@ -69,7 +69,9 @@ def sort_lines(readouts: Sequence[Samples]) -> list[Lines] | None:
         weight = np.ones(len(first), np.float32) if first.weight is None else first.weight
         index = np.arange(len(first)) if first.index is None else first.index
         length = weight * np.abs(np.gradient(first.k[2], index)) if len(first) > 1 else weight
-        backward = np.array([by_array[id(readouts[i].k[2])][1] for i in members])
+        backward = np.zeros(len(members), bool)
+        if any(turned for _, turned in by_array.values()):
+            backward = np.array([by_array[id(readouts[i].k[2])][1] for i in members])
         places = np.array(members)
         found.append(Lines(places, backward, first.k[2], weight, length.astype(np.float32), kz, ky, z, y))
     return found
