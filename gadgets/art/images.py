@@ -58,6 +58,9 @@ def _reconstruct(frame: Frame, progress: Progress, settings: Settings, start: fl
         frame, notices = phase_map.with_maps(frame, phase_map.Settings.model_validate({}))
     problem = frame.equations()
     frame = replace(frame, problem=problem)
+    if problem.noise_spread is not None and frame.kspace.readouts[0].noise:
+        doubt = "The samples hold less noise than was measured beside them, so its level was taken from the image."
+        notices.append(Notice("info", doubt))
     if settings.schedule == "sequential":
         outcome = sequential(frame, problem, settings, watched)
     else:

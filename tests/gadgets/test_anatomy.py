@@ -64,3 +64,7 @@ def test_regular_gaps_that_leave_an_alias_are_warned_of_with_its_place(data):
     assert "aliasing may remain" in found.warnings
     assert "mm along the phase axis" in found.warnings
     assert float(found.attributes["PecosAliasing"]) > 0.05
+
+
+def test_more_aliases_than_coils_can_part_are_warned_of(coils):
+    assert "aliasing may remain" in result(degraded(coils, 200, "r8").scan).warnings

@@ -126,3 +126,13 @@ def test_coils_in_batches_give_the_same_image(monkeypatch):
     whole = result(scan).pixels
     monkeypatch.setattr("pecos_stream.recon.solvers.system._BATCH", 0)
     assert error(result(scan).pixels, whole) < 0.005
+
+
+def test_a_noise_scan_at_another_gain_does_not_smooth_the_image_away():
+    case = degraded(to_k(textured()[None, None] * np.exp(0.5j)), 20)
+    right = result(case.scan)
+    case.scan.readouts[0].data[...] *= 5
+    found = result(case.scan)
+    assert "less noise than was measured" in found.notes
+    assert "less noise" not in right.notes
+    assert error(found.pixels, right.pixels) < 0.02

@@ -19,6 +19,7 @@ _CHANCE = 2.0  # by which the second may lie lower in power for no reason
 _ROLL_OFF = 9.0  # in power: the most that a receiver's filter was seen to take at the FOV's edge
 _EXCESS = 0.92  # undoes what the object adds, as scans taken twice show it; its aliases add as much again
 _LOUDEST = 1.5  # times the coils' median: more is the object's own detail, which compression gathers in a few of them
+_CONTRADICTS = 0.6  # of the measured level; a few dozen samples miss it by a tenth
 _CYCLES = 96  # of a readout's path; more costs time and adds little
 
 
@@ -60,6 +61,21 @@ def measured_noise(kspace: KSpace) -> float | None:
         some = kspace.readouts[:: max(1, len(kspace.readouts) // 8)]
         known = [level for readout in some if (level := outside_fov(readout))]
     return float(median(known)) if known else None
+
+
+def contradicted(kspace: KSpace, level: float) -> bool:
+    """Whether the ends of some readouts hold far less than such noise alone, as after a noise scan at another gain.
+
+    The coils count together, since separating simultaneous slices gathers their noise into one combination.
+    """
+    ends = []
+    for readout in kspace.readouts[:: 1 + len(kspace.readouts) // 8]:
+        power = (np.abs(readout.data / np.float32(level)) ** 2).sum(axis=0)
+        power = power if readout.weight is None else power * readout.weight
+        ends += [power[: len(power) // 4], power[len(power) - len(power) // 4 :]]
+    power = np.concatenate(ends)
+    power = power[power > 0]
+    return len(power) >= 32 and _level(power[None]) < _CONTRADICTS
 
 
 def _outer_band(kspace: KSpace) -> Real:
@@ -111,7 +127,7 @@ def estimated_noise(kspace: KSpace, encoding: Encoding) -> Real:
 
     white = np.random.default_rng(0).standard_normal(2 * kspace.count, np.float32).view(np.complex64)
     known, data = quiet_powers(white * outer / np.sqrt(kspace.weight)), kspace.data
-    peak = np.float32(np.abs(data[0]).max() or 1)
+    peak = np.float32(np.abs(data.view(np.float32)).max() or 1)
     scale = float(peak) * _EXCESS ** (1 if encoding.covered > 0.9 else 2) / (profile(known).mean() or 1)
     levels = np.asarray(scale * np.array([profile(quiet_powers(coil * outer / peak)) for coil in data]))
     np.minimum(levels, _LOUDEST * np.median(levels, axis=0), out=levels)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Complex, Real
 from .grid import Grid
 from .kspace import KSpace
-from .noise import estimated_noise, measured_noise
+from .noise import contradicted, estimated_noise, measured_noise
 from .sampling import Sampling, Samplings
 
 _LEAST_RADIUS = 2.5  # cycles per FOV: a smaller centre shows no more than the object's mean
@@ -86,7 +86,7 @@ def normal_equations(
     level = float(np.vdot(magnitude, magnitude) / magnitude.sum()) if magnitude.any() else 1.0
     images /= np.float32(level)
     noise, spread = measured_noise(kspace), None
-    if noise is None:
+    if noise is None or contradicted(kspace, noise):
         levels = estimated_noise(kspace, sampling.encoding)
         noise = sqrt(np.average(np.mean(levels**2, axis=0), weights=np.sum(magnitude, axis=(0, 1)) + 1e-30))
         spread = np.maximum(levels / (noise or 1), 0.1).astype(np.float32)

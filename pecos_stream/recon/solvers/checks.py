@@ -16,6 +16,7 @@ from .system import System
 _SIDE_LOBE = 0.15  # of the point-spread function's peak: weaker aliases are spread out like noise
 _DISTINCT = 0.7  # of the side lobes' energy in an eighth of their pixels; random lines put about 0.45 there
 _UNFILLED = 0.8  # of k-space, with mirror images and coils
+_MOST_FOLDS = 5.5, 10  # that any coil array parts cleanly, in a slice and in a volume
 _OBJECT = 0.2  # of its level: an alias in the background misleads nobody
 _ALIKE = 0.6  # correlation between two blocks' detail; unrelated anatomy seldom reaches it
 _LEAST_BLOCKS = 3  # parallel edges make a block or two alike by chance
@@ -73,8 +74,10 @@ def remaining_alias(system: System, image: Complex, filled: float) -> Alias | No
     shared = np.abs(_block_means(detail * other.conj(), width)) ** 2
     here, there = (_block_means(each.real**2 + each.imag**2, width) + 1e-12 for each in (detail, other))
     power = np.where((shared > _ALIKE**2 * here * there) & (here <= 2 * there), shared / there, 0)
-    if coils == 1 or filled * coils < _UNFILLED:
-        ambiguous = there if filled * coils < _UNFILLED else _block_means(other.imag**2, width)
+    folds = 1 + (1 / system.covered - 1) / share  # pixels that fall on one: each side lobe takes its share of the gaps
+    unfilled = filled * coils < _UNFILLED or (coils > 1 and folds > _MOST_FOLDS[min(image.shape) > 1])
+    if coils == 1 or unfilled:
+        ambiguous = there if unfilled else _block_means(other.imag**2, width)
         power = np.maximum(power, share**2 * ambiguous * (_block_means(np.abs(image), width) > _OBJECT))
     power = power.ravel() - (share * system.noise) ** 2  # noise repeats at the same distance
     if np.count_nonzero(power > 0) < _LEAST_BLOCKS:
