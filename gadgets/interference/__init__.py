@@ -15,6 +15,8 @@ from .watch import watched
 
 
 def _listed(value: Any) -> Any:
+    if isinstance(value, str | float):
+        raise ValueError("sensors are channel numbers counted from 0, such as 1,2")
     return (value,) if isinstance(value, int) else value
 
 

@@ -12,6 +12,7 @@ from pecos_stream.chain.readouts import size_bytes
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead
 from pecos_stream.mrd.runs import ReadoutRun, Readouts, cut
+from pecos_stream.recon.arrays import Complex
 from pecos_stream.recon.corrections.interference import spikes as bursts
 from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS, has_tone
 
@@ -20,7 +21,6 @@ from .mend import Mender
 
 _NOISE = int(Flag.NOISE)
 _NEITHER = NOT_IMAGE & ~_NOISE  # image data nor noise
-_YES, _NO = np.ones(1, bool), np.zeros(1, bool)
 _OPENING = 32  # readouts that wait for the first search for lines
 _STRIDE, _RECENT = 96, 24  # after that, it is repeated this often at first, on this many readouts
 _BLOCK_BYTES = 8 << 20
@@ -95,7 +95,7 @@ def _single(passed: Iterable[_Passed]) -> list[Readout]:
 
 
 class _SpikeWatch:
-    """Looks at one channel of each readout, for about a µs."""
+    """Looks at one channel of each readout, for a µs or two."""
 
     def __init__(self, encoding: Encoding) -> None:
         self._centre, lines = centre(encoding)[0], encoding.encoded.matrix[1]
@@ -104,33 +104,30 @@ class _SpikeWatch:
         self._last = -9  # where the readout before had an isolated peak
 
     def __call__(self, readout: Readout) -> bool:
-        head, (channels, count) = readout.head, readout.data.shape
-        if not channels or head.flags & _NEITHER or not (spans := _spans(head, count)):
+        if not readout.data.size or readout.head.flags & _NEITHER:
             return False
-        if channels != self._channels:
-            self._channels, self._channel = channels, int(np.abs(readout.data).max(axis=1).argmax())
-        central = _YES if abs(head.step_1 - self._centre) <= self._central else _NO
-        _, at = bursts.isolated_peak(
-            np.ascontiguousarray(readout.data, np.complex64)[None], self._channel, spans, central
-        )
+        if len(readout.data) != self._channels:
+            self._channels, self._channel = len(readout.data), int(np.abs(readout.data).max(axis=1).argmax())
+        _, at = self._first_peak([readout.head], np.ascontiguousarray(readout.data, np.complex64)[None])
         last, self._last = self._last, -9 if at < 0 else at
         return at >= 0 and abs(at - last) > 3
 
     def clean(self, run: ReadoutRun, most: int) -> int:
         """How many at the start of a run have no peak. They count as seen if they are several."""
-        _, channels, count = run.data.shape
-        if not (spans := _spans(run.head, count)):
-            return most
-        if channels != self._channels:
+        if run.data.shape[1] != self._channels:
             return 0
-        central = np.abs(np.array([head.step_1 for head in run.heads[:most]]) - self._centre) <= self._central
-        rows, _ = bursts.isolated_peak(run.data[:most], self._channel, spans, central)
+        rows, _ = self._first_peak(run.heads[:most], run.data[:most])
         self._last = -9 if rows > 1 else self._last
         return rows
 
-
-def _spans(head: ReadoutHead, count: int) -> tuple[int, int, int, int] | None:
-    """Where the kept samples start and stop, and the echo among them. None if they are too few."""
-    start, stop = head.discard_pre, count - head.discard_post
-    middle, reach = head.center_sample - start, 0 if head.flags & _NOISE else 4 + count // 64
-    return (start, stop, middle - reach, middle + reach) if stop - start >= bursts.LEAST_SAMPLES else None
+    def _first_peak(self, heads: list[ReadoutHead], data: Complex) -> tuple[int, int]:
+        first, count = heads[0], data.shape[2]
+        start, stop = first.discard_pre, count - first.discard_post
+        if stop - start < bursts.LEAST_SAMPLES:
+            return len(heads), -1
+        reach = 0 if first.flags & _NOISE else 4 + count // 64
+        before, after, centre, central = start + reach, reach - start, self._centre, self._central
+        echoes: list[int] = []
+        for head in heads:
+            echoes += head.center_sample - before, head.center_sample + after, abs(head.step_1 - centre) <= central
+        return bursts.isolated_peak(data, self._channel, start, stop, np.array(echoes, np.int64).reshape(-1, 3))

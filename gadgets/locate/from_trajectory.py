@@ -13,7 +13,7 @@ from pecos_stream.errors import PecosError
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import Readout, ReadoutHead, calibration_only
 from pecos_stream.mrd.runs import ReadoutRun, leading
-from pecos_stream.recon.arrays import Real
+from pecos_stream.recon.arrays import Complex, Real
 from pecos_stream.recon.corrections.epi import delayed
 from pecos_stream.recon.model.kspace import Samples
 
@@ -26,6 +26,7 @@ from .timing import Clock, continues, dwell_s
 from .units import Name, UnitSearch, edges, is_round, units
 
 Third = Literal["auto", "kz", "ignore"]
+_Points = list[list[float]]
 
 _SAME = 1e-3  # cycles per FOV, root mean square: the rounding of a stored k, and a phase error of 0.2° at most
 _AMBIGUOUS = 0.06  # in `UnitSearch.misfit`
@@ -55,9 +56,9 @@ class Stored(Placer):
 
         self._scale: Real = ZERO  # [column, 1]
         self._bound = math.inf  # the k past which the unit must have been misjudged
-        self._shared: list[Real] = []
+        self._shared: list[tuple[Real, bytes]] = []  # with their bytes, which are quicker to compare
         self._unflagged: Real | None = None  # kx of the latest line without the reverse flag
-        self._end: list[list[float]] = []  # the last two points of the readout before
+        self._end: _Points = []  # the last two points of the readout before
         self._compare = encoding.trajectory == "cartesian" and "step_1" in encoding.limits
         self._compare &= "pulseq_signature" not in context.header.parameters  # its counters were made from k
 
@@ -104,9 +105,17 @@ class Stored(Placer):
         first, last = k[:, 0].tolist(), k[:, -1].tolist()
         if max(map(abs, last)) > self._bound:
             self._overshot(last)
+        others = [_collapsed(k[axis], first[axis], last[axis]) for axis in range(1, len(k))]
+        end = [k[:, -2].tolist(), last] if k.shape[1] > 1 else []
+        return self._samples(head, data, count, readout.noise, (k[0], *others), [first, *end])
+
+    def _samples(
+        self, head: ReadoutHead, data: Complex, count: int, noise: float | None, k: Sequence[Real], ends: _Points
+    ) -> Samples:
+        """From the stored axes (x, y, z), and the path's first point with its last two."""
         kx = k[0]
-        ky = _collapsed(k[1], first[1], last[1]) if len(k) > 1 else self._y.k(head.step_1)
-        kz = _collapsed(k[2], first[2], last[2]) if len(k) > 2 else self._z.k(head.step_2) if self._volume else ZERO
+        ky = k[1] if len(k) > 1 else self._y.k(head.step_1)
+        kz = k[2] if len(k) > 2 else self._z.k(head.step_2) if self._volume else ZERO
         if len(ky) == 1 == len(kz):
             kx = self._share(kx)
             if not head.flags & REVERSE:
@@ -116,10 +125,10 @@ class Stored(Placer):
                     "Lines flagged as reversed store the trajectory of forward ones, which was used as it is. "
                     "If their samples do run backward, set locate.source to counters."
                 )
-        start_s, dwell = self._start_s(head, count, k, first, last, ky), dwell_s(head)
+        start_s, dwell = self._start_s(head, count, ends, ky), dwell_s(head)
         if self._compare and len(k) > 1:
             self._against_counters(head, kx, ky)
-        return Samples(data, (kz, ky, kx), start_s + head.discard_pre * dwell, dwell, readout.noise)
+        return Samples(data, (kz, ky, kx), start_s + head.discard_pre * dwell, dwell, noise)
 
     def together(self, run: ReadoutRun) -> int:
         """Those that stay within bounds; and of spokes and spirals, those that move along y and begin a shot."""
@@ -139,7 +148,7 @@ class Stored(Placer):
         if self._instead:
             return self._instead.place_run(run)
         if not self._are_shots:
-            return super().place_run(run)
+            return self._lines(run) or super().place_run(run)
         first = self.place(run.one(0))
         self._end = []
         last, rest, start = self.place(run.one(-1)), run.part(slice(1, -1)), run.head.discard_pre
@@ -154,6 +163,19 @@ class Stored(Placer):
             for data, path in zip(rest.data[..., start : start + len(last)], paths, strict=True)
         ]
         return PlacedRun(run.heads, [first, *between, last])
+
+    def _lines(self, run: ReadoutRun) -> PlacedRun | None:
+        """None unless each stays exactly at one ky and kz."""
+        k = np.multiply(_columns(run, len(self._scale)), self._scale, order="C")
+        steps, start, count = k[:, 1:, :1].copy(), run.head.discard_pre, run.data.shape[2]
+        if k.shape[2] < 2 or not (k[:, 1:] == steps).all():
+            return None
+        ends, kept = k[..., [0, -2, -1]].swapaxes(1, 2).tolist(), run.data[..., start : start + k.shape[2]]
+        samples = [
+            self._samples(head, data, count, run.noise, path, own)
+            for head, data, own, *path in zip(run.heads, kept, ends, k[:, 0], *steps.swapaxes(0, 1), strict=True)
+        ]
+        return PlacedRun(run.heads, samples, parallel=len({id(line.k[2]) for line in samples}) == 1)
 
     @property
     def _are_shots(self) -> bool:
@@ -278,18 +300,18 @@ class Stored(Placer):
             )
 
     def _share(self, kx: Real) -> Real:
-        start = kx.item(0)
-        for known in self._shared:
-            if len(known) == len(kx) and abs(known.item(0) - start) < 4 * _SAME and _small(known - kx):
+        start, raw = kx.item(0), kx.tobytes()
+        for known, its_raw in self._shared:
+            if raw == its_raw or (
+                len(known) == len(kx) and abs(known.item(0) - start) < 4 * _SAME and _small(known - kx)
+            ):
                 return known
-        self._shared = [kx.copy(), *self._shared[:7]]
-        return self._shared[0]
+        self._shared = [(kx.copy(), raw), *self._shared[:7]]
+        return self._shared[0][0]
 
-    def _start_s(
-        self, head: ReadoutHead, count: int, k: Real, first: list[float], last: list[float], ky: Real
-    ) -> float:
-        continued = continues(self._end, first)
-        self._end = [k[:, -2].tolist(), last] if k.shape[1] > 1 else []
+    def _start_s(self, head: ReadoutHead, count: int, ends: _Points, ky: Real) -> float:
+        first, last = ends[0], ends[-1]
+        continued, self._end = continues(self._end, first), ends[1:]
         along = last[0] - first[0]
         across = last[1] - first[1] if len(ky) > 1 else 0.0
         if self._straight and not continued and abs(across) < 0.1 * abs(along):

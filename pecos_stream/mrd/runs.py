@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 class Run(Generic[Item]):
     """Readouts with samples, that are image or calibration data and end no slice, repetition or scan.
 
-    They agree in their shape, flags, discards, centre sample, encoding space, dwell, contrast and repetition.
+    They agree in their shape, flags, discards, encoding space, dwell, contrast and repetition.
     """
 
     heads: list[ReadoutHead]

@@ -37,7 +37,7 @@ def lines(oversampling=1, coils=1, stored=False, **head):
         readouts.append(Readout(own, signal(*k.T, coils, rng), k if stored else None))
     limits = {"step_1": CounterRange(0, N - 1, N // 2), "step_2": CounterRange(0, PARTITIONS - 1, PARTITIONS // 2)}
     spaces = (Space((n, N, PARTITIONS), (4.0 * n, 4.0 * N, 4.0 * PARTITIONS)) for n in (count, N))
-    return Header((Encoding(*spaces, limits=limits),)), readouts
+    return Header((Encoding(*spaces, limits=limits),), parameters={"trajectory_unit": "cycles_per_fov"}), readouts
 
 
 def spokes(columns=3, stack=False, pieces=1, oversampling=2, **head):
@@ -91,6 +91,12 @@ def as_point(number, readout):
     readout.trajectory[:] = readout.trajectory[30] if number in (150, 260) else readout.trajectory
 
 
+def in_a_train(number, readout):
+    if number % 2:
+        readout.data, readout.head.center_sample = readout.data[:, ::-1], readout.head.center_sample - 1
+        readout.trajectory = None if readout.trajectory is None else readout.trajectory[::-1]
+
+
 def repeated(counter, times=3, in_turn=False):
     header, readouts = lines()
     pairs = [(value, readout) for value in range(times) for readout in readouts]
@@ -112,6 +118,8 @@ PLAIN = {
     "whitened by a noise scan": lambda: after_noise(lines(8, coils=3)),
     "whitened by its own noise": lambda: lines(4, coils=3),
     "stored lines": lambda: lines(stored=True),
+    "oversampled stored lines": lambda: lines(8, stored=True, discard_pre=3),
+    "stored echo trains": lambda: changed(lines(8, stored=True), in_a_train),
     "spokes in a volume": lambda: spokes(discard_pre=2),
     "spokes in a plane, off centre": lambda: spokes(columns=2, position=(30.0, 5.0, 0.0)),
     "oversampled spokes": lambda: spokes(oversampling=8),
@@ -123,6 +131,7 @@ PLAIN = {
 }
 ODD = {
     "slices in turn": lambda: repeated("slice", in_turn=True),
+    "two centres": lambda: changed(lines(), in_a_train),
     "spokes in pieces": lambda: spokes(pieces=2),
     "spikes": lambda: changed(lines(2), spiked),
     "a hum that starts late": lambda: changed(lines(2), humming),
@@ -204,7 +213,7 @@ def test_other_gadgets_see_single_readouts(kind, before):
 
 def test_a_run_holds_the_readouts_that_were_sent_and_ends_where_they_differ():
     _, readouts = lines(coils=2, stored=True)
-    changes = {"dwell_us": 5.0, "discard_post": 1, "center_sample": 3, "contrast": 1, "repetition": 1, "flags": 1}
+    changes = {"dwell_us": 5.0, "discard_post": 1, "encoding_space": 1, "contrast": 1, "repetition": 1, "flags": 1}
     for number, (name, value) in enumerate(changes.items(), 1):
         setattr(readouts[21 * number - 1].head, name, value)
     items = decoded(readouts, 1 << 30)

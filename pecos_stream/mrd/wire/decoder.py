@@ -33,8 +33,9 @@ _READOUT_START = 2 + READOUT_HEAD_BYTES
 _IMAGE_START = 2 + IMAGE_HEAD_BYTES + 8
 _WAVEFORM_START = 2 + 40
 _READOUT_SIZES = struct.Struct("<4xQ24xH2xH136xH")  # flags, samples, coils, trajectory columns
-# What a run agrees in: from the id to the flags, the sizes, from the discards to the dwell, contrast and repetition.
-_LIKENESS = struct.Struct("<12s24x6s128x14s68xH2xH")
+# What a run agrees in: from the id to the flags, the sizes, the discards, from the space to the dwell, contrast and
+# repetition. The centre sample may differ, as it does between the two directions of EPI.
+_LIKENESS = struct.Struct("<12s24x6s128x4s2x8s68xH2xH")
 _ALONE = int(NOT_IMAGE | Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT)
 _SHORTEST_RUN = 8  # a run costs the chain about as much as six single readouts
 _COMPLEX, _FLOAT = np.dtype("<c8"), np.dtype("<f4")

@@ -30,8 +30,7 @@ def _jump(samples: Complex, at: int) -> float:
 
 
 @inline
-def _peak(samples: Complex, spans: tuple[int, int, int, int], central: bool) -> int:
-    start, stop, echo, echo_stop = spans
+def _peak(samples: Complex, start: int, stop: int, echo: int, echo_stop: int, central: bool) -> int:
     steps = stop - start - 1
     at, peak = -1, 0.0
     for place in range(steps):
@@ -54,15 +53,15 @@ def _peak(samples: Complex, spans: tuple[int, int, int, int], central: bool) -> 
 
 
 @brief_kernel
-def isolated_peak(readouts: Complex, coil: int, spans: tuple[int, int, int, int], central: Array) -> tuple[int, int]:
-    """A quick look at one coil of `[readout, coil, sample]`: the first readout that jumps far more at one place than
-    nearby, and that place. Without any, the number of readouts and -1.
+def isolated_peak(readouts: Complex, coil: int, start: int, stop: int, echoes: Array) -> tuple[int, int]:
+    """A quick look at one coil of `[readout, coil, sample]`, from sample `start` to `stop`: the first readout that
+    jumps far more at one place than nearby, and that place. Without any, the number of readouts and -1.
 
-    `spans` are the start and stop of the samples to look at, from which places count, and those of the echo among
-    them. The echo must jump further still, and in the readouts that are `central` it is passed over.
+    Places count from `start`. `echoes` has for each readout the start and stop of its echo, which must jump further
+    still, and whether the readout is so central that its echo is passed over.
     """
     for row in range(len(readouts)):
-        at = _peak(readouts[row, coil], spans, central[row])
+        at = _peak(readouts[row, coil], start, stop, echoes[row, 0], echoes[row, 1], echoes[row, 2] != 0)
         if at >= 0:
             return row, at
     return len(readouts), -1
