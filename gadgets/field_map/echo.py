@@ -8,7 +8,8 @@ from pecos_stream.chain.context import Context
 from pecos_stream.chain.items import Frame
 from pecos_stream.recon.arrays import Complex, Real
 from pecos_stream.recon.maps.coils import absorb
-from pecos_stream.recon.model.field import ECHO_SHIFT, echo_shift, moved, steady_pace
+from pecos_stream.recon.model.field.echo_shift import ECHO_SHIFT, echo_shift, moved
+from pecos_stream.recon.model.field.pace import steady_pace
 
 _ASTRAY = 0.06  # of the lines: partial Fourier and a coil's own phase move the middle of the signal by less
 

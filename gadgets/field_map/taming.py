@@ -11,7 +11,7 @@ from pecos_stream.chain.items import Frame
 from pecos_stream.errors import PecosError
 from pecos_stream.recon.arrays import Array, Real
 from pecos_stream.recon.model.condensing import REACH
-from pecos_stream.recon.model.field import steady_pace
+from pecos_stream.recon.model.field.pace import steady_pace
 from pecos_stream.recon.model.sampling import lattice, pixel_shifts, warp_window
 
 _MOST_HZ = 2e5  # no receiver is tuned further from its subject

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pecos_stream.errors import PecosError
-from pecos_stream.recon.model.field import Convolutions, instants
+from pecos_stream.recon.model.field.convolutions import Convolutions, instants
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import KSpace, Samples
 from pecos_stream.recon.model.sampling import Sampling

@@ -79,7 +79,7 @@ def test_the_operators_are_those_of_the_stored_matrix(name, field, monkeypatch):
     # A field of noise has no values between its pixels, which a warp needs. test_field_model.py has the warps.
     monkeypatch.setattr("pecos_stream.recon.model.sampling.steady_pace", lambda kspace, grid: None)
     monkeypatch.setattr(
-        "pecos_stream.recon.model.field.Convolutions.work", lambda *_: 1e30 * (field == "short of memory")
+        "pecos_stream.recon.model.field.convolutions.Convolutions.work", lambda *_: 1e30 * (field == "short of memory")
     )
     kspace, grid = KSpace(tuple(readouts)), Grid(shape, shape)
     field_hz = 3000 * noise(*shape, seed=1).real if field else None

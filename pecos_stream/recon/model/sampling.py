@@ -14,12 +14,13 @@ from .condensing import REACH
 from .convolution import Convolution
 from .coverage import Radii, nyquist_radii
 from .encoding import Encoding, LineEncoding, ScatteredEncoding
-from .field import Convolutions, steady_pace
+from .field.convolutions import Convolutions
+from .field.gridding import Gridding
+from .field.pace import steady_pace
+from .field.warping import Warp, Window
 from .grid import Grid
 from .kspace import KSpace
-from .off_resonance import Gridding
 from .smoothing import low_pass
-from .warping import Warp, Window
 
 Operator = Callable[[Complex], Complex]
 

@@ -20,7 +20,7 @@ from ...mrd.image import Image
 from ...mrd.readout import Scan
 from ...recon.arrays import Real
 from ...recon.maps.coils import absorb
-from ...recon.model.field import echo_shift, moved
+from ...recon.model.field.echo_shift import echo_shift, moved
 
 # From the first of these on, a chain treats each echo in a way of its own, which their phases must not show.
 _TOO_LATE = {"compress", "extend", "field_map", "phase_map", "art", "fft"}

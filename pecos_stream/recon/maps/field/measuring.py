@@ -12,13 +12,13 @@ import numpy as np
 
 from ....errors import PecosError
 from ...arrays import Array, Complex, Progress, Real, unwatched
-from ...model.field import steady_pace
+from ...model.field.pace import steady_pace
+from ...model.field.warping import AxisWarp, Window
 from ...model.grid import Grid
 from ...model.kspace import KSpace
 from ...model.problem import has_centre, normal_equations, root_sum_of_squares
 from ...model.sampling import Samplings
 from ...model.smoothing import low_pass
-from ...model.warping import AxisWarp, Window
 from .smoothing import blurred, smoothed
 from .unwrapping import unwrapped
 

@@ -1,48 +1,17 @@
-"""How a field map's phase, exp(-2πi·field·t), splits into parts that are cheap to apply."""
+"""A field map's phase, exp(-2πi·field·t), in the normal operator: a sum of convolutions, one for each instant."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Complex, Real
-from ..kernels.cores import checkpoint
-from .convolution import Convolution
-from .encoding import Encoding
-from .grid import Grid
-from .kspace import KSpace
+from ...arrays import Complex, Real
+from ...kernels.cores import checkpoint
+from ..convolution import Convolution
+from ..encoding import Encoding
+from ..grid import Grid
 
-ECHO_SHIFT = "PecosEchoShift"  # an attribute that the gadget `align` sets
 _SPARE_INSTANTS = 48  # beyond the Nyquist count; 128 cycles need 30
 _RIDGE = 1e-9  # keeps the shares near one, and costs far less than the error allowed
-_STEADY = 0.3  # of the times' spread: the most that a steady pace may leave unexplained
-
-
-@dataclass(frozen=True)
-class Pace:
-    """Times that grow with k along one axis: t = start + k·seconds + rest. A field then shifts pixels along it."""
-
-    axis: int
-    start_s: float
-    pixels_per_hz: float
-    rest_s: Real  # [sample]; zero for Cartesian lines, and the to and fro of the readout for EPI
-
-
-def steady_pace(kspace: KSpace, grid: Grid) -> Pace | None:
-    """None for spokes, spirals and the like."""
-    time_s, found = kspace.time_s, None
-    most = _STEADY * np.ptp(time_s)
-    for axis in 2, 1, 0:
-        k = kspace.k[axis].astype(float)
-        if grid.shape[axis] > 1 and np.ptp(k) > 0 and most > 1e-9:
-            centred = k - k.mean()
-            slope = float(centred @ time_s / (centred @ centred))
-            start_s = float(time_s.mean() - slope * k.mean())
-            rest_s = time_s - start_s - slope * k
-            if np.ptp(rest_s) < most:
-                found, most = Pace(axis, start_s, slope * grid.matrix[axis], rest_s), np.ptp(rest_s)
-    return found
 
 
 def instants(field_hz: Real, time_s: Real, error: float = 5e-4) -> tuple[Real, Real]:
@@ -96,18 +65,3 @@ class Convolutions:
             total += convolve(turned)
             turned *= self._step
         return np.asarray(total * self._last.conj())
-
-
-def echo_shift(attributes: Mapping[str, Sequence[str]]) -> list[float]:
-    """The (kz, ky, kx) by which a frame was centred on an echo that the object's own phase may have moved."""
-    return [float(cycles) for cycles in attributes.get(ECHO_SHIFT, ("0",) * 3)][::-1]
-
-
-def moved(kspace: KSpace, cycles: Sequence[float], later_s: float = 0.0) -> KSpace:
-    """The same samples, at a k that is larger by (kz, ky, kx), and that much later."""
-    sums: dict[tuple[int, int], Real] = {}  # lines go on sharing their k
-    readouts = [readout.later(later_s) for readout in kspace.readouts]
-    for readout in readouts if any(cycles) else ():
-        kz, ky, kx = (sums.setdefault((id(k), axis), k + np.float32(cycles[axis])) for axis, k in enumerate(readout.k))
-        readout.k = kz, ky, kx
-    return replace(kspace, readouts=tuple(readouts))

@@ -9,11 +9,11 @@ from math import ceil, prod
 
 import numpy as np
 
-from ..arrays import Array, Complex, Real
-from ..kernels.cores import checkpoint, cores, share_out
-from ..kernels.fft import COLUMNS, fast_length, plan, transform
-from ..kernels.simd import WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
-from .grid import Grid
+from ...arrays import Array, Complex, Real
+from ...kernels.cores import checkpoint, cores, share_out
+from ...kernels.fft import COLUMNS, fast_length, plan, transform
+from ...kernels.simd import WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
+from ..grid import Grid
 
 # Together these err by about 0.3 %, and by 1 % for the outermost pixels.
 _K_TAPS, _K_OVERSAMPLING = 4, 4 / 3

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Complex, Real
-from ..kernels.cores import share_out
-from ..kernels.fft import COLUMNS, Plan, plan, transform
-from ..kernels.simd import WIDTH, aligned, inline, kernel
+from ...arrays import Array, Complex, Real
+from ...kernels.cores import share_out
+from ...kernels.fft import COLUMNS, Plan, plan, transform
+from ...kernels.simd import WIDTH, aligned, inline, kernel
 
 _BLOCK = 1 << 15  # pixels warped at a time, so that they stay in the cache
 _LEAST_PILE = 0.25  # a pixel stretched further than fourfold is mostly noise
