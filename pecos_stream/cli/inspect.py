@@ -35,8 +35,8 @@ def inspect(
     """Show how a raw file is understood, or whether a Pulseq sequence suits the method."""
     from ..chain import Catalog
     from ..studies.inspection import describe, inspect_scan
-    from ..studies.sampling_plot import check_plot, plot_sampling
-    from ..studies.suitability import inspect_sequence
+    from ..studies.inspection.sampling_plot import check_plot, plot_sampling
+    from ..studies.inspection.suitability import inspect_sequence
 
     if plot:
         check_plot(plot, [source, *(seq or ())])

@@ -11,8 +11,8 @@ from console_scans import DWELL_US, WAIT_S, Console, error, truth, zmq_server
 from matplotlib.image import imread
 
 from pecos_stream.chain import Advance, Notice
-from pecos_stream.cli._live_view import describe, render
 from pecos_stream.cli.keys import keys
+from pecos_stream.cli.watch.view import describe, render
 from pecos_stream.consoles import Bridge, Layout
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.image import Image, ImageHead

@@ -8,9 +8,9 @@ from rich.color import Color
 from rich.style import Style
 from rich.text import Text
 
-from ..errors import printable
-from ..mrd.files.atomic import replacing
-from ..serve.live import View
+from ...errors import printable
+from ...mrd.files.atomic import replacing
+from ...serve.live import View
 
 _FILE_HEIGHT = 512
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..chain import Chain, Context, Frame, Notice
-from ..errors import PecosError
-from ..mrd.header import Header, Space
-from ..mrd.header.reader import parse_header
-from ..mrd.readout import Flag, Readout, Scan
-from ..recon.model.kspace import KSpace
+from ...chain import Chain, Context, Frame, Notice
+from ...errors import PecosError
+from ...mrd.header import Header, Space
+from ...mrd.header.reader import parse_header
+from ...mrd.readout import Flag, Readout, Scan
+from ...recon.model.kspace import KSpace
 
 _COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 _ROLES = {

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..chain import Catalog, Notice
-from ..mrd.header import Header
-from ..mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead, Scan
-from ..recon.arrays import Array
-from ..sim.durations import lasting
-from ..sources.pulseq.pairing import Paired
-from ..sources.pulseq.plan import SequencePlan
-from ..sources.pulseq.scans import header_xml
-from .inspection import Inspection, describe, inspect_scan
+from ...chain import Catalog, Notice
+from ...mrd.header import Header
+from ...mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead, Scan
+from ...recon.arrays import Array
+from ...sim.durations import lasting
+from ...sources.pulseq.pairing import Paired
+from ...sources.pulseq.plan import SequencePlan
+from ...sources.pulseq.scans import header_xml
+from . import Inspection, describe, inspect_scan
 
 _NEAR = 0.75  # cycles per FOV: at the Nyquist rate no point of a plane is further from a sample
 _WHOLE = 0.95  # of k-space; the rest is its very edge

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..chain import Frame
-from ..errors import PecosError
-from ..mrd.files.atomic import check_writable, replacing
-from ..recon.arrays import Array
+from ...chain import Frame
+from ...errors import PecosError
+from ...mrd.files.atomic import check_writable, replacing
+from ...recon.arrays import Array
 
 MAX_POINTS = 60_000  # in one panel
 CENTRE = 6  # cycles per FOV shown to either side in the close-up

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PecosError
+from ...errors import PecosError
 
 _CONNECT_S = 10.0
 
@@ -24,8 +24,8 @@ def watch(
     from rich.console import Console
     from rich.live import Live
 
-    from ..serve.live import follow
-    from ._live_view import describe, render, save_png
+    from ...serve.live import follow
+    from .view import describe, render, save_png
 
     if output and output.suffix.lower() != ".png":
         raise PecosError(f"watch writes a picture: name a .png file, not {output.name}.")
