@@ -13,7 +13,7 @@ from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Frame
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.field_file import FieldMap, is_nifti, read_field_map
-from pecos_stream.mrd.geometry import K_SIGNS, Signs, is_siemens, k_signs, read_signs
+from pecos_stream.mrd.geometry import K_SIGNS, Signs, is_siemens, k_signs, read_signs, spelt_signs
 from pecos_stream.mrd.image import Attributes
 from pecos_stream.recon.arrays import Array, Real
 from pecos_stream.recon.maps.field.polynomial import TERM, evaluate
@@ -96,7 +96,7 @@ def field_map(frames: Iterator[Frame], settings: Settings, context: Context) -> 
     stored = _stored(settings.file, settings, context) if settings.file else None
     signs, samplings = settings.k_signs or k_signs(context.header), Samplings()
     for frame in frames:
-        frame = replace(frame, attributes=frame.attributes | {K_SIGNS: ",".join(map(str, signs))})
+        frame = replace(frame, attributes=frame.attributes | {K_SIGNS: spelt_signs(signs)})
         if warped:
             frame = _with_warp(frame, settings, signs, context)
         if stored or settings.polynomial:

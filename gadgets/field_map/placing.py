@@ -5,7 +5,7 @@ import numpy as np
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.items import Frame
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.geometry import Signs, is_orthonormal, orthonormal
+from pecos_stream.mrd.geometry import Signs, centred_affine, is_orthonormal, orthonormal
 from pecos_stream.recon.arrays import Array, Real
 from pecos_stream.recon.maps.field.polynomial import places_mm
 
@@ -24,18 +24,14 @@ def grid_to_lps(frame: Frame, signs: Signs, context: Context) -> Real:
     if not is_orthonormal(directions):
         tell = context.warn if any(map(any, directions)) else context.note
         tell("The readouts' directions are missing or skewed, and were guessed to place the field map.")
-    affine = np.eye(4)
-    affine[:3, :3] = np.transpose(orthonormal(directions)) * signs * frame.fov_mm / frame.grid.matrix[::-1]
-    affine[:3, 3] = head.position - affine[:3, :3] @ (np.array(frame.grid.shape[::-1]) // 2)
-    return affine
+    steps_mm = np.transpose(orthonormal(directions)) * signs * frame.fov_mm / frame.grid.matrix[::-1]
+    return centred_affine(steps_mm, head.position, frame.grid.shape[::-1])
 
 
 def about_isocentre(shape: tuple[int, ...], fov_mm: tuple[float, float, float]) -> Real:
     """The affine of a volume `[z, y, x]` along LPS, whose pixel n // 2 lies at the isocentre."""
     matrix = np.array(shape[::-1])
-    affine = np.diag([*(fov_mm / matrix), 1.0])
-    affine[:3, 3] = -(matrix // 2) * np.diag(affine)[:3]
-    return affine
+    return centred_affine(np.diag(fov_mm / matrix), (0, 0, 0), matrix)
 
 
 def in_place(hz: Real, map_to_lps: Real, frame_to_lps: Real, frame: Frame) -> tuple[Real, Array]:
@@ -67,7 +63,7 @@ def _interpolated(hz: Real, indices: Array) -> Real:
 def _own_part(stored: Real, frame: Frame, context: Context) -> Real:
     """The planes of a map across the FOV that belong to this frame."""
     limits = context.header.encodings[frame.head.encoding_space].limits.get("slice")
-    first, slices = (limits.minimum, limits.maximum - limits.minimum + 1) if limits else (0, None)
+    first, slices = (limits.minimum, limits.size) if limits else (0, None)
     planes, index, volume = len(stored), frame.head.slice - first, frame.grid.matrix[0] > 1
     if planes == 1 or volume:
         if (slices or 1) > 1 or index > 0:

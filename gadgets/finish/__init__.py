@@ -12,7 +12,7 @@ from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Reconstruction
 from pecos_stream.errors import PecosError
-from pecos_stream.mrd.geometry import K_SIGNS, Signs, planes, read_signs
+from pecos_stream.mrd.geometry import K_SIGNS, Signs, planes, read_signs, spelt_signs
 from pecos_stream.mrd.image import Attributes, Image, ImageHead, ImageType, is_quantitative, magnitude_and_phase
 from pecos_stream.mrd.timing import timing
 
@@ -137,7 +137,7 @@ def _image(item: Reconstruction, settings: Settings, context: Context) -> Image:
         attributes["DiffusionBValue"] = f"{weighting.b_value:.9g}"
         length = np.linalg.norm(weighting.direction) or 1.0
         attributes["DiffusionGradientOrientation"] = [f"{value / length:.9f}" for value in weighting.direction]
-    attributes |= item.attributes | {K_SIGNS: orientation.spelt(signs)}
+    attributes |= item.attributes | {K_SIGNS: spelt_signs(signs)}
     image = Image(head, orientation.pixels(item, signs, context.header)[None], attributes)
     scale = 1.0 if settings.pixels == "12bit" or is_quantitative(image) else settings.scale or 1.0
     with np.errstate(over="ignore", invalid="ignore"):

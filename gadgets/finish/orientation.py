@@ -12,33 +12,29 @@ from pecos_stream.mrd.geometry import (
     mirrored,
     orthonormal,
     read_signs,
+    spelt_signs,
 )
 from pecos_stream.mrd.header import Header
 from pecos_stream.mrd.readout import ReadoutHead, Vector
 from pecos_stream.recon.arrays import Array
 
 
-def spelt(signs: Signs) -> str:
-    """Signs as the setting, the user parameter and the attribute write them."""
-    return ",".join(map(str, signs))
-
-
 def choose_signs(asked: Signs | None, item: Reconstruction, context: Context) -> Signs:
     """The setting, else the signs by which the field map was placed, else the header's. Says which."""
     header, of_map = context.header, item.attributes.get(K_SIGNS)
     if asked:
-        if of_map not in (None, spelt(asked)):
+        if of_map not in (None, spelt_signs(asked)):
             context.warn(
-                f"The field map was placed with the signs of k {of_map}, and the image with {spelt(asked)}, so the "
-                f"map may lie mirrored. Set field_map.k_signs={spelt(asked)} too."
+                f"The field map was placed with the signs of k {of_map}, and the image with {spelt_signs(asked)}, "
+                f"so the map may lie mirrored. Set field_map.k_signs={spelt_signs(asked)} too."
             )
         signs, reason = asked, "as finish.k_signs says"
-    elif isinstance(of_map, str) and of_map != spelt(k_signs(header)):
+    elif isinstance(of_map, str) and of_map != spelt_signs(k_signs(header)):
         signs, reason = read_signs(of_map), "as field_map.k_signs says"
     else:
         signs, reason = k_signs(header), _origin(context)
     if reason:
-        context.note(f"The signs of k along read, phase and slice were taken as {spelt(signs)}, {reason}.")
+        context.note(f"The signs of k along read, phase and slice were taken as {spelt_signs(signs)}, {reason}.")
     return signs
 
 

@@ -11,11 +11,10 @@ import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
-from ..mrd.geometry import voxel_to_lps
+from ..mrd.geometry import LPS_TO_RAS, voxel_to_lps
 from .series import File, Files, Job, Series, in_order, is_plain_magnitude, moment, numbered, placed, volumes
 from .sidecars import gradient_table, sidecar, time_step_s
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TOLERANCE_MM = 0.02
 
 
@@ -98,7 +97,7 @@ def _same_grid(one: _Block, other: _Block) -> bool:
 
 def _write(block: _Block, step_s: float | None, job: Job, path: Path) -> None:
     data = np.stack(block.volumes).T if len(block.volumes) > 1 else block.volumes[0].T
-    affine = _LPS_TO_RAS @ block.affine
+    affine = LPS_TO_RAS @ block.affine
     volume: Any = nibabel.Nifti1Image(data, affine)  # type: ignore[no-untyped-call]
     volume.set_qform(affine, "scanner")
     volume.set_sform(affine, "scanner")

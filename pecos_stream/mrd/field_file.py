@@ -18,10 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import PecosError
+from .geometry import LPS_TO_RAS
 from .markup import decode_text
 
 _PLACE = "voxel_to_lps_mm"
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM = {"meter": 1e3, "micron": 1e-3}
 _HZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}  # the units that BIDS allows
 _MOST_VOXELS = 1 << 27
@@ -32,9 +32,8 @@ class FieldMap:
     """Off-resonance in Hz."""
 
     hz: NDArray[np.floating[Any]]  # [z, y, x]
-    affine: NDArray[np.floating[Any]] | None = (
-        None  # from indices (x, y, z, 1) to mm along LPS; None spans an image's FOV
-    )
+    # From indices (x, y, z, 1) to mm along LPS. None spans an image's FOV.
+    affine: NDArray[np.floating[Any]] | None = None
 
 
 def is_nifti(file: Path) -> bool:
@@ -66,7 +65,7 @@ def encode_field_map(field: FieldMap, file: Path) -> bytes:
     if is_nifti(file):
         import nibabel
 
-        affine = None if field.affine is None else _LPS_TO_RAS @ field.affine
+        affine = None if field.affine is None else LPS_TO_RAS @ field.affine
         volume: Any = nibabel.Nifti1Image(hz.T, affine)  # type: ignore[no-untyped-call]
         volume.header.set_xyzt_units("mm")
         volume.header["descrip"] = b"off-resonance in Hz"
@@ -119,7 +118,7 @@ def _read_nifti(file: Path) -> FieldMap:
     except (ImageFileError, HeaderDataError, EOFError, ValueError, KeyError, zlib.error):
         raise PecosError(f"The field map {file.name} is not a whole NIfTI file. Check field_map.file.") from None
     placed = volume.header["sform_code"] or volume.header["qform_code"]
-    affine = np.diag([*[_MM.get(unit, 1.0)] * 3, 1]) @ _LPS_TO_RAS @ volume.affine if placed else None
+    affine = np.diag([*[_MM.get(unit, 1.0)] * 3, 1]) @ LPS_TO_RAS @ volume.affine if placed else None
     return FieldMap(hz * _hz_per_unit(file), affine)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import PecosError
 from .header import Header
@@ -16,6 +16,7 @@ from .readout import Vector
 
 Directions = tuple[Vector, Vector, Vector]  # of readout, phase and slice
 Signs = tuple[int, int, int]  # along them, each 1 or -1
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # NIfTI's axes; it is its own inverse
 PLANE = "PecosPlane"  # an attribute: which plane of its volume an image is
 K_SIGNS = "PecosKSigns"  # a user parameter, such as "-1,-1,1"
 
@@ -53,14 +54,20 @@ def orthonormal(directions: Directions) -> Directions:
     return read, phase, normal
 
 
+def centred_affine(steps_mm: ArrayLike, centre_mm: ArrayLike, matrix: ArrayLike) -> NDArray[np.float64]:
+    """From indices (x, y, z, 1) to mm, with pixel n // 2 at the centre. The columns of `steps_mm` span one pixel."""
+    affine = np.eye(4)
+    affine[:3, :3] = steps_mm
+    affine[:3, 3] = np.asarray(centre_mm) - affine[:3, :3] @ (np.asarray(matrix) // 2)
+    return affine
+
+
 def voxel_to_lps(image: Image) -> NDArray[np.float64]:
     """The 4 x 4 matrix from indices (x, y, z, 1) to mm. Pixel i of n lies i - n // 2 pixels from `position`."""
     head, matrix = image.head, np.array(image.data.shape[:0:-1])
     pixel_mm = [fov / n if 0 < fov < math.inf else 1.0 for fov, n in zip(head.fov_mm, matrix, strict=True)]
-    affine = np.eye(4)
-    affine[:3, :3] = np.transpose(orthonormal((head.read_dir, head.phase_dir, head.slice_dir))) * pixel_mm
-    affine[:3, 3] = np.nan_to_num(head.position, posinf=0, neginf=0) - affine[:3, :3] @ (matrix // 2)
-    return affine
+    steps_mm = np.transpose(orthonormal((head.read_dir, head.phase_dir, head.slice_dir))) * pixel_mm
+    return centred_affine(steps_mm, np.nan_to_num(head.position, posinf=0, neginf=0), matrix)
 
 
 def planes(image: Image) -> Iterator[Image]:
@@ -104,6 +111,11 @@ def read_signs(given: object) -> Signs:
         raise ValueError("it must be three signs for read, phase and slice, such as -1,-1,1")
     read, phase, partition = map(int, words)
     return read, phase, partition
+
+
+def spelt_signs(signs: Signs) -> str:
+    """As the setting, the user parameter and the attribute write them."""
+    return ",".join(map(str, signs))
 
 
 def mirrored(pixels: NDArray[Any], signs: Signs) -> NDArray[Any]:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ...errors import PecosError
 from ...limits import Limits
 from ...mrd.adapting import Adapted
+from ...mrd.geometry import mirrored
 from ...mrd.header import Encoding, Header, Space
 from ...mrd.header.reader import parse_header
 from ...mrd.header.writer import write_header
@@ -44,8 +45,8 @@ class Stream:
         """The image as MaRGE reads it: `[1, x, y, z]` of the magnet, or else `[1, slice, phase, read]`."""
         data, head = image.data, image.head
         directions = np.array([head.read_dir, head.phase_dir, head.slice_dir])
-        if self.backwards:  # mirrored about pixel n // 2
-            data = np.roll(data[..., ::-1], 1 - data.shape[-1] % 2, axis=-1)
+        if self.backwards:
+            data = mirrored(data, (-1, 1, 1))
             directions[0] *= -1
         # Which of (read, phase, slice) becomes the array's last axis, the one before, and the first.
         order = np.argsort(self.axes)[::-1] if (self.by_magnet if by_magnet is None else by_magnet) else np.arange(3)

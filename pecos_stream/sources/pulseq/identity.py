@@ -29,11 +29,6 @@ def raw_header(xml: bytes) -> Header:
     return parse_header(xml, Encoding(_POINT, _POINT, fov_known=False))
 
 
-def is_siemens(header: Header) -> bool:
-    """Whether Siemens' interpreter played the sequence."""
-    return "siemens" in header.details.get("systemVendor", "").lower()
-
-
 def identify(header: Header) -> Identity:
     """Converters have no agreed place for either, so every field that may name a sequence counts."""
     texts = {name: text for name, text in header.parameters.items() if isinstance(text, str)}

@@ -7,9 +7,9 @@ from operator import attrgetter
 import numpy as np
 
 from ...errors import PecosError
+from ...mrd.geometry import is_siemens
 from ...mrd.header import Header
 from ...mrd.readout import NOT_IMAGE, Flag, Readout
-from .identity import is_siemens
 from .pairing import Assembler, Demodulation
 from .plan import SequencePlan
 from .plan.counters import FRAME

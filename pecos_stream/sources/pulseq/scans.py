@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import PecosError
-from ...mrd.geometry import K_SIGNS
+from ...mrd.geometry import K_SIGNS, is_siemens
 from ...mrd.header import Header
 from ...mrd.header.given_geometry import with_geometry
 from ...mrd.header.writer import write_header
 from ...mrd.readout import Readout, ReadoutHead, Scan
 from ..reader import Options
-from .identity import SIGNATURE, identify, is_siemens, raw_header
+from .identity import SIGNATURE, identify, raw_header
 from .pairing import Paired, check_sizes, kept
 from .phases import best_choice, phase_choices
 from .plan import SequencePlan, plan_sequence

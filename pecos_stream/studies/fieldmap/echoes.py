@@ -13,7 +13,7 @@ from ...chain.gadget import GadgetSettings, gadget
 from ...chain.items import Frame
 from ...chain.runner import Step
 from ...errors import PecosError
-from ...mrd.geometry import Signs, k_signs, orthonormal
+from ...mrd.geometry import Signs, centred_affine, k_signs, orthonormal
 from ...mrd.header import Header
 from ...mrd.header.reader import parse_header
 from ...mrd.image import Image
@@ -47,10 +47,7 @@ class Echoes:
         head, matrix = frame.head, np.array(frame.grid.matrix[::-1])
         if self.step_mm is None or not self.header.encodings[head.encoding_space].fov_known:
             return None
-        affine = np.eye(4)
-        affine[:3, :3] = _axes(frame).T * [*(frame.fov_mm / matrix)[:2], self.step_mm]
-        affine[:3, 3] = head.position - affine[:3, :3] @ (matrix // 2)
-        return affine
+        return centred_affine(_axes(frame).T * [*(frame.fov_mm / matrix)[:2], self.step_mm], head.position, matrix)
 
 
 def gather(
