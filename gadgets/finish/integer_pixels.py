@@ -30,7 +30,7 @@ class Quantiser:
         limits = encodings[encoding_space if encoding_space < len(encodings) else 0].limits
         self.expected = 1
         for counter in ("slice", "contrast"):
-            self.expected *= span.maximum - span.minimum + 1 if (span := limits.get(counter)) else 1
+            self.expected *= span.size if (span := limits.get(counter)) else 1
         self.held: list[Image] = []
         self.seen: set[tuple[int, int]] = set()
         self.has_object = False

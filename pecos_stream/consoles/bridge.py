@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import Cancelled, PecosError
-from ..mrd.header.names import NOTE_PREFIX
 from ..mrd.header.reader import parse_header
-from ..mrd.header.writer import write_header
+from ..mrd.header.writer import noting, write_header
 from ..mrd.image import Image
 from ..mrd.readout import Readout, Scan
 from ..mrd.sensors import declared, declaring
@@ -76,7 +75,7 @@ class Bridge:
         self._xml = self._cutter.xml
         if len(sensors):
             header = parse_header(self._xml)
-            notes = {f"{NOTE_PREFIX}{number}": text for number, text in enumerate(header.assumptions, 1)}
+            notes = noting(header.assumptions)
             header = replace(header, parameters={**header.parameters, **notes, **declaring(sensors)})
             declared(header)  # a mistake shows before the scan
             self._xml = write_header(header)

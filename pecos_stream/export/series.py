@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from ..errors import PecosError
 from ..mrd.geometry import voxel_to_lps
-from ..mrd.header import Encoding, Header, Space
+from ..mrd.header import Encoding, Header
 from ..mrd.header.reader import parse_header
+from ..mrd.header.spaces import POINT
 from ..mrd.image import Image, ImageType, is_quantitative, magnitude_and_phase
 from ..mrd.timing import timing
 
@@ -49,9 +50,8 @@ class Job:
     @cached_property
     def header(self) -> Header:
         """The scan's header. Images carry their own geometry, so they are written even without one."""
-        point = Space((1, 1, 1), (1.0, 1.0, 1.0))
         try:
-            return parse_header(self.xml, Encoding(point, point))
+            return parse_header(self.xml, Encoding(POINT, POINT))
         except PecosError:
             self.note("The header cannot be read, so the output lacks its patient, study and timing.")
             return Header(())

@@ -12,6 +12,7 @@ from ..mrd.header import CounterRange, Encoding, Header, Space
 from ..mrd.header.writer import write_header
 from ..mrd.readout import MAX_SAMPLES, Flag, Readout, ReadoutHead, Scan, Vector
 from ..mrd.sensors import declaring
+from ..mrd.timing import TICK_MS
 from .checks import Matrix, as_matrix, at_least, positive
 from .durations import lasting
 from .faults import Faults, received
@@ -20,7 +21,7 @@ from .subjects import Array, Subject, positions
 from .trajectories import GAMMA_HZ_PER_T, Trajectory
 
 _FIELD_T = 0.07
-_TICK_S = 2.5e-3  # the usual unit of a time stamp
+_TICK_S = TICK_MS / 1e3
 _NOISE_SAMPLES = 4096
 _END_OF_FRAME = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION
 

@@ -24,6 +24,11 @@ class CounterRange:
     maximum: int
     center: int
 
+    @property
+    def size(self) -> int:
+        """How many they are."""
+        return self.maximum - self.minimum + 1
+
 
 @dataclass(frozen=True)
 class Multiband:
@@ -72,9 +77,8 @@ class Header:
     receiver_channels: int | None = None
     noise_bandwidth: float | None = None  # relativeReceiverNoiseBandwidth
     parameters: Parameters = field(default_factory=dict)  # userParameters
-    sequence: Mapping[str, tuple[float, ...]] = field(
-        default_factory=dict
-    )  # TR, TE, TI, echo_spacing (ms); flipAngle_deg
+    # TR, TE, TI and echo_spacing in ms, and flipAngle_deg.
+    sequence: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     details: Mapping[str, str] = field(default_factory=dict, repr=False)  # patient, study and system; never logged
     assumptions: tuple[str, ...] = ()
     diffusion_counter: str = ""  # diffusionDimension: the `ReadoutHead` counter that indexes `diffusion`

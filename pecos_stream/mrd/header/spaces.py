@@ -7,6 +7,7 @@ from ...errors import PecosError
 from . import CounterRange, Space
 
 AXES = "xyz"
+POINT = Space((1, 1, 1), (1.0, 1.0, 1.0))  # stands in where the matrix does not matter, or is yet to be found
 
 
 class MissingGeometry(PecosError):
@@ -65,7 +66,7 @@ def _fill_matrices(encoded: Draft, recon: Draft, limits: Mapping[str, CounterRan
         if encoded.matrix[axis] or recon.matrix[axis]:
             continue
         if span := limits.get(counter):
-            count = span.maximum - span.minimum + 1
+            count = span.size
         elif axis == 2:
             count = 1
         else:
@@ -89,7 +90,7 @@ def _fill_matrices(encoded: Draft, recon: Draft, limits: Mapping[str, CounterRan
 def _unstack_slices(encoded: Draft, recon: Draft, limits: Mapping[str, CounterRange], assumed: list[str]) -> None:
     """Some converters write the number of 2D slices where the number of partitions belongs."""
     slices, partitions = limits.get("slice"), limits.get("step_2")
-    count = slices.maximum - slices.minimum + 1 if slices else 1
+    count = slices.size if slices else 1
     flat = partitions.maximum == partitions.minimum if partitions else encoded.matrix[2] == 1
     if count > 1 and flat and recon.matrix[2] == count and encoded.matrix[2] in (1, count):
         for draft in (encoded, recon):

@@ -6,7 +6,7 @@ from numbers import Integral
 
 from ..markup import FORBIDDEN
 from . import Encoding, Header, Multiband, Parameters, Space
-from .names import COUNTERS, DETAILS, FOV_IS_ASSUMED, MEASUREMENT_PREFIX, PARAMETER_KINDS, SEQUENCE
+from .names import COUNTERS, DETAILS, FOV_IS_ASSUMED, MEASUREMENT_PREFIX, NOTE_PREFIX, PARAMETER_KINDS, SEQUENCE
 
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral")
 
@@ -38,6 +38,11 @@ def write_header(header: Header) -> bytes:
     ]
     text = f'<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{"".join(body)}</ismrmrdHeader>'
     return text.encode("ascii", "xmlcharrefreplace")
+
+
+def noting(notes: Iterable[str]) -> Parameters:
+    """The user parameters that carry a converter's guesses. They are read back as the header's `assumptions`."""
+    return {f"{NOTE_PREFIX}{number}": text for number, text in enumerate(notes, 1)}
 
 
 def _encoding(encoding: Encoding) -> str:

@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass
 from pathlib import PureWindowsPath
 
-from ...mrd.header import Encoding, Header, Space
+from ...mrd.header import Encoding, Header
 from ...mrd.header.reader import parse_header
+from ...mrd.header.spaces import POINT
 
 SIGNATURE = "pulseq_signature"  # a user parameter of the scans made here
-_POINT = Space((1, 1, 1), (1.0, 1.0, 1.0))
 _NAMING = ("sequenceName", "protocolName", "seriesDescription", "sequence_type")
 _HASH = re.compile(r"(?<![0-9a-f])[0-9a-f]{32}(?![0-9a-f])")
 _ABOUT_SEQUENCE = re.compile(r"seq|signature|^(hash|md5)$", re.I)
@@ -26,7 +26,7 @@ class Identity:
 
 def raw_header(xml: bytes) -> Header:
     """A header whose matrix, if it has one, is about to be replaced."""
-    return parse_header(xml, Encoding(_POINT, _POINT, fov_known=False))
+    return parse_header(xml, Encoding(POINT, POINT, fov_known=False))
 
 
 def identify(header: Header) -> Identity:

@@ -11,8 +11,9 @@ from ...errors import PecosError
 from ...mrd.geometry import K_SIGNS, is_siemens
 from ...mrd.header import Header
 from ...mrd.header.given_geometry import with_geometry
-from ...mrd.header.writer import write_header
+from ...mrd.header.writer import noting, write_header
 from ...mrd.readout import Readout, ReadoutHead, Scan
+from ...mrd.timing import TICK_MS
 from ..reader import Options
 from .identity import SIGNATURE, identify, raw_header
 from .pairing import Paired, check_sizes, kept
@@ -20,7 +21,7 @@ from .phases import best_choice, phase_choices
 from .plan import SequencePlan, plan_sequence
 from .playing import Window
 
-_TICK_S = 2.5e-3  # of the time stamps
+_TICK_S = TICK_MS / 1e3
 _STATED = {"trajectory_unit": "cycles_per_fov", "readout_start_us": "user_float_0"}
 
 
@@ -108,9 +109,9 @@ def paired_live(plan: SequencePlan, raw: Scan, header: Header, *, certain: bool)
         del ahead  # or it would keep the whole scan
         yield from Paired(plan, behind, demodulation, is_siemens(header), withhold=not certain)
 
-    note = "The first image shows whether the ADC's or the pulses' phases are taken off the samples." * (
-        len(choices) > 1
-    )
+    note = ""
+    if len(choices) > 1:
+        note = "The first image shows whether the ADC's or the pulses' phases are taken off the samples."
     return Scan(header_xml(plan, header, note), readouts(), len(plan.traces), (*raw.notices, *plan.warnings))
 
 
@@ -127,7 +128,7 @@ def header_xml(plan: SequencePlan, raw: Header, note: str = "") -> bytes:
         parameters[K_SIGNS] = "1,1,1"  # the interpreter plays each axis against its direction
         if file.version < (1, 4):
             notes.append("Siemens' interpreters before Pulseq 1.4 reversed x, so check left and right.")
-    parameters |= {f"PecosNote{number}": text for number, text in enumerate(filter(None, notes), 1)}
+    parameters |= noting(filter(None, notes))
     header = Header(
         (plan.encoding,),
         frequency_hz=raw.frequency_hz,

@@ -5,8 +5,9 @@ from itertools import chain
 from pathlib import Path
 
 from ...errors import PecosError
-from ...mrd.header import Encoding, Header, Space
+from ...mrd.header import Encoding, Header
 from ...mrd.header.given_geometry import with_geometry
+from ...mrd.header.spaces import POINT
 from ...mrd.header.writer import write_header
 from ...mrd.readout import Flag, Scan
 from ..pulseq import with_sequence
@@ -18,7 +19,6 @@ from .records import Measurement, Readouts, is_twix, read_measurements
 
 __all__ = ["READER"]
 
-_UNKNOWN = Space((1, 1, 1), (1.0, 1.0, 1.0))
 _CARDS = ("sWipMemBlock", "sWiPMemBlock")  # as VD and VB spell it
 
 
@@ -27,7 +27,7 @@ def _open(path: Path, options: Options) -> Scan:
     if not measurement.records:
         raise PecosError(f"{path} holds no readouts. The scan was stopped before it began, or not saved.")
     protocol, coils = measurement.protocol, measurement.records[-1].coils
-    header = system_header(protocol, coils, Encoding(_UNKNOWN, _UNKNOWN))
+    header = system_header(protocol, coils, Encoding(POINT, POINT))
     parts = (*_noise(adjustments, measurement), measurement)
     records = list(chain.from_iterable(part.records for part in parts))
     if options.seq:
