@@ -1,6 +1,5 @@
 """`pecos-stream tyger`. Run as a module, it is a job's script: `python3 -m pecos_stream.cli.tyger -i IN -o OUT ...`."""
 
-import codecs
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -131,11 +130,10 @@ def buffer() -> None:
 @tyger.command()
 def fit(file: Annotated[Path, typer.Argument(metavar="FIT.txt", help="A file from MaRGE's b0_maps/fits/.")]) -> None:
     """Print a chain file with one of MaRGE's B0 fits in it, for `replay --chain` on a .mat file."""
+    from ..mrd.markup import decode_text
     from ..sources.marge.field_text import read_fit
 
-    text = file.read_bytes()
-    wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    polynomial = read_fit(text.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
+    polynomial = read_fit(decode_text(file.read_bytes(), []))
     if not polynomial:
         raise PecosError(f"The B0 fit in {file} is empty or zero.")
     print('extends = "default"\n\n[[gadget]]\nname = "field_map"\n\n[gadget.polynomial]')

@@ -6,12 +6,12 @@ from os import PathLike
 from pathlib import Path
 
 from ..errors import PecosError
+from ..mrd.files.foreign import SNIFF_BYTES
 from ..mrd.readout import Scan
 from .reader import Files, Options, Reader, paths
 
 # The modules that have a `READER`, asked in this order. The last takes whatever is left, and says what it is.
 _FORMATS = ("siemens", "arrays", "matlab", "mrd_files")
-_FIRST_BYTES = 16384
 
 
 def open_any(
@@ -50,6 +50,6 @@ def _first_bytes(path: Path) -> bytes:
         if not path.is_file():  # reading from a pipe would take them away
             return b""
         with path.open("rb") as file:
-            return file.read(_FIRST_BYTES)
+            return file.read(SNIFF_BYTES)
     except OSError:
         return b""  # the last reader says why

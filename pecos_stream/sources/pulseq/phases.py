@@ -12,8 +12,7 @@ from ...mrd.header import Header
 from ...mrd.readout import NOT_IMAGE, Flag, Readout
 from .pairing import Assembler, Demodulation
 from .plan import SequencePlan
-from .plan.counters import FRAME
-from .plan.traces import Trace
+from .plan.traces import FRAME, Trace
 from .playing import Window
 from .playing.events import Real
 
@@ -77,7 +76,7 @@ def _varies(imaging: list[Trace], phase: Callable[[Window], float]) -> bool:
     first: dict[tuple[int, ...], float] = {}
     for trace in imaging:
         own = phase(trace.window)
-        other = first.setdefault(tuple(trace.counters.get(name, 0) for name in FRAME), own)
+        other = first.setdefault(trace.frame, own)
         if abs((own - other + np.pi) % (2 * np.pi) - np.pi) > _PHASE_RAD:
             return True
     return False

@@ -14,7 +14,7 @@ from ..playing import Window, play
 from ..playing.events import ADC, GX, Events, read_events
 from ..playing.text import SequenceText
 from .axes import Axes, find_axes
-from .counters import FRAME, count
+from .counters import count
 from .encoding import encode, timing
 from .navigators import mark_navigators
 from .traces import Trace, cut, declared_kind
@@ -79,9 +79,7 @@ def plan_sequence(paths: Sequence[Path], options: Options, *, averages: int = 1)
     slices_m = count(traces, axes, notes)
     imaging = [trace for trace in traces if not trace.flags & NOT_IMAGE]
     encoding = encode(imaging, axes, files[0], options.matrix, notes)
-    for trace in {
-        tuple(t.counters.get(n, 0) for n in FRAME): t for t in imaging if not calibration_only(t.flags)
-    }.values():
+    for trace in {t.frame: t for t in imaging if not calibration_only(t.flags)}.values():
         trace.flags |= Flag.LAST_IN_SLICE
     _report_kinds(traces, notes)
     warnings = [text for each in read for text in _doubts(*each, axes)]

@@ -13,7 +13,6 @@ from .calibration import mark_calibration
 from .traces import Trace
 
 LABELS = {"SLC": "slice", "ECO": "contrast", "PHS": "phase", "REP": "repetition", "SET": "set", "AVG": "average"}
-FRAME = ("slice", "contrast", "phase", "repetition", "set")
 _SAME_SLICE_M = 2e-5
 _NAVIGATOR_VISITS = 3  # times as often as the other lines: once in every shot
 _TIMING = slice(4)  # of `_conditions`: all but the gradients
@@ -138,7 +137,7 @@ def _visits(imaging: Sequence[Trace], places: dict[Trace, Hashable]) -> _Visits:
     """The traces that no counter so far tells apart, by their image and their place."""
     visits: _Visits = defaultdict(list)
     for trace in imaging:
-        visits[tuple(trace.counters.get(name, 0) for name in LABELS.values()), places[trace]].append(trace)
+        visits[trace.take, places[trace]].append(trace)
     return visits
 
 
@@ -190,7 +189,7 @@ def _repeats(visits: _Visits, labelled: set[str], notes: list[str]) -> None:
     """Passes through k-space that follow one another are repetitions. Repeats within a pass are averages."""
     frames: dict[Hashable, list[list[Trace]]] = defaultdict(list)
     for traces in visits.values():
-        frames[tuple(traces[0].counters.get(name, 0) for name in LABELS.values())].append(traces)
+        frames[traces[0].take].append(traces)
     most_passes, averaged = 1, []
     for places in frames.values():
         starts_s = [] if "repetition" in labelled else _passes(places)

@@ -14,7 +14,7 @@ from ....mrd.readout import Flag, calibration_only
 from ..playing.events import Real
 from ..playing.text import SequenceText
 from .axes import SAME, Axes
-from .counters import FRAME, LABELS
+from .counters import LABELS
 from .traces import Trace, on_grid, spacing
 
 _SLACK = 1.04  # within which a matrix is taken to be the one that has square pixels
@@ -117,7 +117,7 @@ def _kind_of_lines(imaging: Sequence[Trace]) -> str:
     """EPI has lines of both directions in one image."""
     directions: dict[tuple[int, ...], set[int]] = defaultdict(set)
     for trace in imaging:
-        directions[tuple(trace.counters.get(name, 0) for name in FRAME)].add(trace.flags & Flag.REVERSE)
+        directions[trace.frame].add(trace.flags & Flag.REVERSE)
     return "epi" if any(len(both) > 1 for both in directions.values()) else "cartesian"
 
 
@@ -127,9 +127,8 @@ def _paths(imaging: Sequence[Trace], axes: Axes) -> tuple[str, list[int]]:
     reach, levels, spokes, winding, step = np.zeros(3), [], 0, 0, 0.0
     radii = np.zeros(2)  # in the plane and in space, in cycles per metre
     for trace in imaging:
-        frame = tuple(trace.counters.get(name, 0) for name in LABELS.values())
-        trace.counters["step_2"], trace.counters["step_1"] = divmod(numbers[frame], 65536)
-        numbers[frame] += 1
+        trace.counters["step_2"], trace.counters["step_1"] = divmod(numbers[trace.take], 65536)
+        numbers[trace.take] += 1
         k = trace.k(axes)
         reach = np.maximum(reach, np.abs(k).max(axis=0))
         squares = (k[:, : 2 + axes.volume] / axes.fov_m[: 2 + axes.volume]) ** 2

@@ -11,6 +11,7 @@ from ..playing import Window
 from ..playing.events import Real
 from .axes import SAME, Axes
 
+FRAME = ("slice", "contrast", "phase", "repetition", "set")  # the counters that tell one image from another
 _LONGEST_GAP_S = 3e-4  # between the events of one line: a receiver's dead time, over which no time need be kept
 _FEWEST_POINTS = 8  # windows without a gradient at as many places are single-point imaging
 _MOST_REMEMBERED = 64  # lines of different kx, against which a new one is matched
@@ -31,6 +32,16 @@ class Trace:
     def offset_s(self) -> float:
         """From its window's first sample to its own."""
         return self.parts[0][1] * self.window.adc.dwell_s
+
+    @property
+    def frame(self) -> tuple[int, ...]:
+        """Equal for the traces of one image."""
+        return tuple(self.counters.get(name, 0) for name in FRAME)
+
+    @property
+    def take(self) -> tuple[int, ...]:
+        """Equal for those of one average of it."""
+        return (*self.frame, self.counters.get("average", 0))
 
     def k(self, axes: Axes) -> Real:
         """`[sample, axis]` in cycles per FOV."""
