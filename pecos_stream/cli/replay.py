@@ -53,8 +53,6 @@ def replay(
     overrides, limits = parse_settings(settings), changed_limits(limit or ())
     scan = open_source(source, group, fov, matrix, seq, refocusing, adc_phase)
     inputs = [source, *(seq or ())]
-    if field_map := overrides.get("field_map.file"):
-        inputs.append(Path(str(field_map)))
     if output.suffix.lower() == ".mrd":
         if chain != "default" or overrides or to or realtime:
             raise PecosError("-o with .mrd converts the raw data and runs no chain. For MRD images, write to .h5.")
@@ -65,6 +63,9 @@ def replay(
         return
 
     check_output(output, inputs=inputs)
+    if not to and (named := _files_named(chain, overrides)):
+        inputs += named
+        check_output(output, inputs=inputs)
     images = []
     try:
         with ScanProgress(scan.count) as bar:
@@ -89,3 +90,11 @@ def replay(
             files = write_images(output, images, scan.xml, inputs=inputs, note=lambda text: say(f"note: {text}"))
             where = f"{len(files)} files, {files[0]} to {files[-1].name}" if files[1:] else files[0]
             say(f"Wrote {len(images)} image{'s' if images[1:] else ''} to {where}.")
+
+
+def _files_named(chain: str, overrides: dict[str, str]) -> list[Path]:
+    """The files that a chain's settings name, such as a field map."""
+    from ..chain import Catalog
+
+    steps = Catalog().load(chain, overrides).steps
+    return [value for step in steps for _, value in step.settings if isinstance(value, Path)]

@@ -77,9 +77,12 @@ def test_mrd_output_converts_the_raw_data(run, tmp_path):
     assert "overwrite an input" in run("replay raw.mrd -o raw.mrd")[2]
 
 
-def test_the_images_do_not_replace_the_field_map(run):
+@pytest.mark.parametrize("option", ["--set field_map.file=b0.npy", "--chain own/mapped.toml"])
+def test_the_images_do_not_replace_the_field_map(run, tmp_path, option):
     np.save("b0.npy", np.full((8, 8), 5.0))
-    assert "overwrite an input" in run("replay box.h5 -o b0.npy --set field_map.file=b0.npy")[2]
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own/mapped.toml").write_text('extends = "default"\n[[gadget]]\nname = "field_map"\nfile = "../b0.npy"')
+    assert "overwrite an input" in run(f"replay box.h5 -o b0.npy {option}")[2]
     assert np.load("b0.npy").shape == (8, 8)
 
 
