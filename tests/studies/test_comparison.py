@@ -14,7 +14,7 @@ from pecos_stream.errors import PecosError
 from pecos_stream.mrd.files import write_scan
 from pecos_stream.sources.opening import open_any
 from pecos_stream.studies.comparison import compare_chains
-from pecos_stream.studies.dropping import drop_lines
+from pecos_stream.studies.comparison.dropping import drop_lines
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,7 @@ from pecos_stream.mrd.files import open_scan, write_scan
 from pecos_stream.mrd.header.writer import write_header
 from pecos_stream.mrd.readout import Flag
 from pecos_stream.serve import Server
-from pecos_stream.studies.dropping import drop_lines
+from pecos_stream.studies.comparison.dropping import drop_lines
 from pecos_stream.studies.metrics import psnr
 
 

@@ -11,8 +11,8 @@ from ...chain.context import Advance, Notice
 from ...errors import PecosError
 from ...mrd.readout import Scan
 from ...serve.client import Reporter
-from ..dropping import drop_lines
 from ..trial import Trial, run_trial
+from .dropping import drop_lines
 from .results import Comparison, Row, planes_of
 from .takes import find_yardstick, halves, magnitudes_by
 from .yardstick import Error

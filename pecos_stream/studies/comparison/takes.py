@@ -11,8 +11,8 @@ from ...errors import PecosError
 from ...mrd.readout import Scan
 from ...recon.arrays import Real
 from ...serve.client import Reporter, run_scan
-from ..dropping import is_line, measured_share
 from ..trial import run_trial, stacked
+from .dropping import is_line, measured_share
 from .yardstick import Magnitudes, Probe, Yardstick, coil_variance, object_in
 
 _WHOLE = 0.9  # of the matrix's lines

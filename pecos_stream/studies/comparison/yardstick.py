@@ -18,7 +18,7 @@ from scipy.ndimage import gaussian_filter
 
 from ...mrd.readout import Readout, Scan
 from ...recon.arrays import Array, Real
-from ..dropping import is_line
+from .dropping import is_line
 
 Magnitudes = Callable[[Scan], Real]  # a chain, which gives [image, z, y, x]
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import PecosError
-from ..mrd.header import Encoding
-from ..mrd.header.reader import parse_header
-from ..mrd.readout import NOT_IMAGE, Readout, Scan, calibration_only
-from ..sim.patterns import is_scattered, sampling_pattern
+from ...errors import PecosError
+from ...mrd.header import Encoding
+from ...mrd.header.reader import parse_header
+from ...mrd.readout import NOT_IMAGE, Readout, Scan, calibration_only
+from ...sim.patterns import is_scattered, sampling_pattern
 
 _COUNTERS = "step_1", "step_2"
 _WITH_LINES = "cartesian", "epi"
