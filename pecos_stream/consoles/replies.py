@@ -12,6 +12,7 @@ from ..errors import PecosError
 
 _CLOCK_MHZ = 122.88
 _REPLY_TYPES = (128, 129)
+_NOT_SAMPLES = "Give what Experiment.run() returned, the server's reply, or complex [channel, sample]."
 
 
 def samples_of(result: Any, dwell_us: float) -> NDArray[np.complex128]:
@@ -28,7 +29,7 @@ def samples_of(result: Any, dwell_us: float) -> NDArray[np.complex128]:
     if not isinstance(result, Mapping):
         samples = _array(result, "iufc")
         if samples.dtype.kind != "c" or samples.ndim not in (1, 2):
-            raise PecosError("Give what Experiment.run() returned, the server's reply, or complex [channel, sample].")
+            raise PecosError(_NOT_SAMPLES)
         return np.atleast_2d(samples).astype(np.complex128)
     named = _by_name(result)
     channels = [_channel(named, name, dwell_us) for name in ("rx0", "rx1") if any(key[:3] == name for key in named)]
@@ -69,7 +70,7 @@ def _array(values: Any, kinds: str) -> NDArray[Any]:
     except ValueError:
         array = np.asarray(None)
     if array.size and array.dtype.kind not in kinds:
-        raise PecosError("Give what Experiment.run() returned, the server's reply, or complex [channel, sample].")
+        raise PecosError(_NOT_SAMPLES)
     return array
 
 

@@ -38,6 +38,7 @@ _BY_NAME = (  # for formats that have no signature
     (r".*\.cfl", "a BART array, which has no header. Pass arrays to the Python API"),
 )
 SNIFF_BYTES = 16384
+TWIX_TABLE_BYTES = 10240
 
 
 def by_content(start: bytes) -> str | None:
@@ -47,13 +48,21 @@ def by_content(start: bytes) -> str | None:
             return meaning
     if len(start) < 512:
         return None
-    first, second = struct.unpack_from("<II", start)
-    # A twix file opens with its protocol's length and buffer count (VB), or with a table of measurements (VD, VE, XA).
-    if start.startswith(b"Config\0", 8 if first else 10248) and 0 < second <= 64:
+    if opens_as_twix(start):
         return _SIEMENS
     if b"GE_MED_NMR" in start[:256] or b"INVALIDNMR" in start[:256]:
         return _GE
     return None
+
+
+def opens_as_twix(start: bytes, *, cut_off: bool = False) -> bool:
+    """Siemens' files open with a protocol's length and buffer count (VB), or with a table of measurements (VD, VE, XA).
+
+    With `cut_off`, a file that ends within that table counts too.
+    """
+    first, second = struct.unpack_from("<II", start.ljust(8))
+    stump = cut_off and not first and len(start) < TWIX_TABLE_BYTES + 16
+    return 0 < second <= 64 and (stump or start.startswith(b"Config\0", 8 if first else TWIX_TABLE_BYTES + 8))
 
 
 def by_name(path: Path, start: bytes) -> str | None:

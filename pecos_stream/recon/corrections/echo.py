@@ -5,13 +5,13 @@ import numpy as np
 from ..arrays import Complex, Real
 
 _FINE = 4  # |s|² has twice the bandwidth of s, and a parabola needs a smooth peak
+_ECHO = 20  # times the median power. That of pure noise is exponential: one sample in a million reaches it
 
 
 def echo_peak(data: Complex, oversampling: float) -> float | None:
     """The index of the echo's top in `[coil, sample]`, or None if none stands out from the noise."""
     power = _power(data, oversampling)
-    # The power of pure noise is exponential: one sample in a million reaches 20 times the median.
-    return _top(power) / _FINE if power.max() > 20 * np.median(power) else None
+    return _top(power) / _FINE if power.max() > _ECHO * np.median(power) else None
 
 
 def crossing_sum(one: Complex, opposite: Complex, oversampling: float) -> float | None:
@@ -21,7 +21,7 @@ def crossing_sum(one: Complex, opposite: Complex, oversampling: float) -> float 
     brightest sample, which in a gradient echo can be far from k = 0.
     """
     a, b = _power(one, oversampling), _power(opposite, oversampling)
-    if min(a.max() - 20 * np.median(a), b.max() - 20 * np.median(b)) <= 0:
+    if min(a.max() - _ECHO * np.median(a), b.max() - _ECHO * np.median(b)) <= 0:
         return None
     size = len(a) + len(b)
     return _top(np.fft.irfft(np.fft.rfft(a, size) * np.fft.rfft(b, size), size)) / _FINE

@@ -5,6 +5,7 @@ from itertools import chain
 from pathlib import Path
 
 from ...errors import PecosError
+from ...mrd.files.foreign import opens_as_twix
 from ...mrd.header import Encoding, Header
 from ...mrd.header.given_geometry import with_geometry
 from ...mrd.header.spaces import POINT
@@ -15,7 +16,7 @@ from ..pulseq.identity import identify
 from ..reader import Options, Reader
 from .header import product_header, system_header
 from .protocol import Protocol
-from .records import Measurement, Readouts, is_twix, read_measurements
+from .records import Measurement, Readouts, read_measurements
 
 __all__ = ["READER"]
 
@@ -72,4 +73,4 @@ def _noise(adjustments: list[Measurement], scan: Measurement) -> list[Measuremen
     return []
 
 
-READER = Reader(is_twix, _open)
+READER = Reader(lambda path, start: opens_as_twix(start, cut_off=path.suffix.lower() == ".dat"), _open)

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import PecosError
+from ...mrd.files.foreign import TWIX_TABLE_BYTES
 from ...mrd.readout import Flag, Readout, ReadoutHead, Vector
 from ..reader import from_extra
 from .protocol import Protocol
 
-_TABLE_BYTES = 10240
 _TABLE_ENTRY = struct.Struct("<8xQQ128x")  # where a measurement begins and its length, between its IDs and its names
 _FLAGS = {
     "NOISEADJSCAN": Flag.NOISE,
@@ -88,21 +88,14 @@ class Readouts:
                     yield Readout(record.head, measurement.samples(file, record))
 
 
-def is_twix(path: Path, start: bytes) -> bool:
-    """A file opens with its protocol's length and buffer count (VB), or with a table of measurements (VD, VE, XA)."""
-    first, second = struct.unpack_from("<II", start.ljust(8))
-    stump = not first and len(start) < _TABLE_BYTES + 16 and path.suffix.lower() == ".dat"
-    return 0 < second <= 64 and (stump or start.startswith(b"Config\0", 8 if first else _TABLE_BYTES + 8))
-
-
 def read_measurements(path: Path) -> list[Measurement]:
     """Index the file. Only the headers are read."""
     from_extra("twixtools", "Reading a Siemens .dat file")
     size = path.stat().st_size
     with path.open("rb") as file:
         first, count = struct.unpack("<II", file.read(8))
-        if not first and size < _TABLE_BYTES:
-            raise _cut_off(path, size, f"its table of contents alone takes {_TABLE_BYTES}")
+        if not first and size < TWIX_TABLE_BYTES:
+            raise _cut_off(path, size, f"its table of contents alone takes {TWIX_TABLE_BYTES}")
         spans = [(0, size)] if first else list(_TABLE_ENTRY.iter_unpack(file.read(count * _TABLE_ENTRY.size)))
         if (needed := max(start + length for start, length in spans)) > size + 512:  # the last padding may be left out
             raise _cut_off(path, size, f"its table of contents lists {needed}")

@@ -12,7 +12,7 @@ from ....errors import PecosError
 from ..playing import Window
 from ..playing.events import Real
 from ..playing.text import SequenceText
-from ..playing.timeline import Path
+from ..playing.timeline import KPath
 
 SAME = 0.03  # cycles per FOV: what six printed digits add up to along an echo train, and 5° at the FOV's edge
 _FLAT = 0.6  # cycles per FOV; an axis that spans less is not encoded
@@ -28,7 +28,7 @@ class Axes:
     basis: Real  # [image axis, gradient axis]
     fov_m: Real
     volume: bool
-    lines: dict[Path, list[tuple[int, int]]] | None  # the samples of each path that form a line, if most do
+    lines: dict[KPath, list[tuple[int, int]]] | None  # the samples of each path that form a line, if most do
 
     def k(self, cycles_per_m: Real) -> Real:
         """k along the image's axes, in cycles per FOV."""
@@ -77,7 +77,7 @@ def _given_fov_m(fov_mm: Sequence[float]) -> Real:
     return np.array([length / 1e3 for length in (*fov_mm, 0.0)[:3]])
 
 
-def _lines(windows: Sequence[Window], same: float) -> tuple[Real | None, dict[Path, list[tuple[int, int]]] | None]:
+def _lines(windows: Sequence[Window], same: float) -> tuple[Real | None, dict[KPath, list[tuple[int, int]]] | None]:
     """The direction that most samples are taken along, and each path's stretches along it."""
     uses = Counter(window.path for window in windows if window.path.length > same)
     directions: Counter[tuple[float, ...]] = Counter()
@@ -102,7 +102,7 @@ def _lines(windows: Sequence[Window], same: float) -> tuple[Real | None, dict[Pa
     return (read, lines) if covered >= _MOSTLY * total and not curled else (None, None)
 
 
-def _stretches(path: Path, read: Real, same: float) -> list[tuple[int, int]]:
+def _stretches(path: KPath, read: Real, same: float) -> list[tuple[int, int]]:
     along = path.k @ read
     aside = path.k - along[:, None] * read
     steps = np.diff(along)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .events import ADC, GX, Adc, Events, Real
 from .pulses import Interval, roles
-from .timeline import Path, Played, Sampled, timeline
+from .timeline import KPath, Played, Sampled, timeline
 
 _INVERSION_DEG = 150.0
 
@@ -27,7 +27,7 @@ class Window:
     """One ADC event. Times and k are those of its first sample."""
 
     adc: Adc
-    path: Path
+    path: KPath
     labels: Mapping[str, int]
     time_s: float  # since the sequence began
     shot: Shot | None  # None before the first excitation

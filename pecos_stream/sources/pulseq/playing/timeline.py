@@ -12,7 +12,7 @@ _INSTANT_S = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class KPath:
     """The moments of an ADC event's samples from its first, in cycles per metre. Equal events share one."""
 
     k: Real  # [sample, axis]
@@ -41,7 +41,7 @@ class Sampled:
     adc: Adc
     time_s: float
     moment: Real
-    path: Path
+    path: KPath
     labels: Mapping[str, int]
     block: int
 
@@ -58,12 +58,12 @@ def timeline(events: Events) -> Iterator[Played | Sampled]:
     starts = np.r_[0, np.cumsum(events.durations_s)].tolist()
 
     @cache
-    def within(gradients: tuple[int, ...], turn: int, first_s: float, step_s: float, count: int) -> tuple[Real, Path]:
+    def within(gradients: tuple[int, ...], turn: int, first_s: float, step_s: float, count: int) -> tuple[Real, KPath]:
         t = first_s + step_s * np.arange(count)
         k = np.stack([events.gradients[key].moment(t) if key else np.zeros(count) for key in gradients], axis=1)
         if turn:
             k = k @ np.transpose(np.asarray(events.extras[turn].rotation))
-        return k[0].copy(), Path(k - k[0])
+        return k[0].copy(), KPath(k - k[0])
 
     labels: dict[str, int] = {}
     plain = Extras()
