@@ -1,14 +1,15 @@
 """Readouts that a frame holds more than once: averages, or other images that no counter tells apart."""
 
-from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from operator import attrgetter
 from typing import Literal
 
 from pecos_stream.chain.context import Context
 from pecos_stream.mrd.readout import USER_COUNTERS, ReadoutHead
-from pecos_stream.recon.corrections.averages import align, path_of, plain_mismatch
+from pecos_stream.recon.corrections.averages import align, path_of, paths_of, plain_mismatch
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import KSpace, Samples
 
@@ -34,12 +35,8 @@ class Part:
 
 def turns(keys: Iterable[Hashable]) -> list[int]:
     """For each key, how often it has come before."""
-    seen: Counter[Hashable] = Counter()
-    result = []
-    for key in keys:
-        result.append(seen[key])
-        seen[key] += 1
-    return result
+    seen: defaultdict[Hashable, Iterator[int]] = defaultdict(count)
+    return [next(seen[key]) for key in keys]
 
 
 def groups(labels: Iterable[Hashable]) -> list[list[int]]:
@@ -54,7 +51,7 @@ def takes_of(part: Part, layout: Layout) -> list[list[int]]:
     """The places of each average's readouts. A path that returns under the same counters begins one too."""
     counted = attrgetter(*(n for n in layout.inner if n not in ("step_1", "step_2", "segment")), "encoding_space")
     labels = list(map(counted, part.heads))
-    return groups(zip(labels, turns(zip(labels, map(path_of, part.readouts), strict=True)), strict=True))
+    return groups(zip(labels, turns(zip(labels, paths_of(part.readouts), strict=True)), strict=True))
 
 
 def first_take(lines: list[Samples]) -> list[Samples]:
@@ -141,6 +138,8 @@ def _where(readout: Samples) -> Hashable:
 
 def _tells(name: str, heads: list[ReadoutHead], turn: list[int]) -> bool:
     """Whether a counter has one value for each turn."""
+    if getattr(heads[0], name) == getattr(heads[turn.index(1)], name):
+        return False
     pairs = set(zip(map(attrgetter(name), heads), turn, strict=True))
     return len(pairs) == max(turn) + 1 == len({value for value, _ in pairs})
 

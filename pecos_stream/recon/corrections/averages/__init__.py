@@ -21,13 +21,14 @@ from .drift import fit_plane
 from .mismatch import Mismatch, compare
 from .smooth_phase import smooth_phase
 
-__all__ = ["Aligned", "align", "path_of", "plain_mismatch"]
+__all__ = ["Aligned", "align", "path_of", "paths_of", "plain_mismatch"]
 
 _FEWEST = 128  # samples that two takes must share
 _HARMLESS = 0.05  # a mismatch this small takes less than 0.1 % from the mean
 _PHASE_MATTERS = 0.1
 _EXPLAINED = 0.75  # of the mismatch, which a smooth phase may leave and still be its cause
 _ROUNDS = 3
+_NO_SUM = np.zeros(1, np.complex64), 0
 
 _Transforms = tuple[Callable[[Complex], Complex], Callable[[Complex], Complex]]  # to coil images, and back
 
@@ -51,6 +52,13 @@ def path_of(readout: Samples) -> Hashable:
     return len(readout), *(round(k.item(i), 2) for k in readout.k for i in (0, len(k) // 2, -1))
 
 
+def paths_of(readouts: Sequence[Samples]) -> list[Hashable]:
+    """`path_of` each. Lines that repeat share their arrays, and so the work."""
+    keys = [(id(readout.k[0]), id(readout.k[1]), id(readout.k[2])) for readout in readouts]
+    known = {key: path_of(readout) for key, readout in dict(zip(keys, readouts, strict=True)).items()}
+    return [known[key] for key in keys]
+
+
 def plain_mismatch(first: Sequence[Samples], second: Sequence[Samples]) -> float | None:
     """How far two takes differ in more than one common phase; None if they lie on different paths."""
     known = {path_of(readout): readout for readout in first}
@@ -69,16 +77,19 @@ def align(
     result = Aligned(list(readouts))
     sums: dict[Hashable, tuple[Complex, int]] = {}
     transforms: dict[Hashable, _Transforms] = {}
+    numbers: dict[Hashable, int] = {}
+    all_paths = [numbers.setdefault(path, len(numbers)) for path in paths_of(readouts)]  # quicker to look up
     for places in takes:
         checkpoint()
-        paths = [path_of(readouts[i]) for i in places]
+        paths = [all_paths[i] for i in places]
         if any(path in sums for path in paths):
             kspace = KSpace(tuple(readouts[i] for i in places))
             known = [sums[path] for path in paths if path in sums]
-            shared = np.repeat([path in sums for path in paths], [len(readout) for readout in kspace.readouts])
+            shared = np.repeat([path in sums for path in paths], np.diff(kspace.starts))
             if shared.sum() >= _FEWEST:
-                reference = np.concatenate([total / count for total, count in known], axis=1)
-                take = _Take(kspace, shared, reference, min(count for _, count in known))
+                totals, counts = zip(*known, strict=True)
+                shares = np.repeat(1 / np.array(counts, np.float32), [total.shape[1] for total in totals])
+                take = _Take(kspace, shared, np.concatenate(totals, axis=1) * shares, min(counts))
                 if take.worth_a_phase():
                     if (key := tuple(paths)) not in transforms:
                         transforms = {key: _transforms(kspace, grid, calibration)}
@@ -89,7 +100,7 @@ def align(
                     for i, readout in zip(places, kspace.with_data(take.data).readouts, strict=True):
                         result.readouts[i] = readout
         for i, path in zip(places, paths, strict=True):
-            total, count = sums.get(path, (np.zeros(1, np.complex64), 0))
+            total, count = sums.get(path, _NO_SUM)
             sums[path] = total + result.readouts[i].data, count + 1
     return result
 
@@ -131,7 +142,9 @@ class _Take:
             steady, causes = steady * turn, causes | found
 
     def _compare(self, data: Complex) -> Mismatch:
-        return compare(self._reference, data[:, self._shared], self._weight, self._count)
+        return compare(
+            self._reference, data if self._shared.all() else data[:, self._shared], self._weight, self._count
+        )
 
     def _drift(self, data: Complex, mismatch: Mismatch) -> tuple[Complex, set[str]]:
         """The factor on each sample that undoes a drift, and what had drifted."""
