@@ -10,7 +10,8 @@ from pecos_stream.chain import Context, Frame
 from pecos_stream.chain.readouts import encoding_of
 from pecos_stream.recon.arrays import Real
 from pecos_stream.recon.corrections.centre import Profile, across_lines, along_lines
-from pecos_stream.recon.model.kspace import KSpace, Samples
+from pecos_stream.recon.model.field.echo_shift import ECHO_SHIFT, moved
+from pecos_stream.recon.model.kspace import KSpace
 
 _FEWEST = 6  # places along an axis that show a peak
 _CENTRAL_LINES = 5
@@ -44,12 +45,11 @@ class Centres:
         if calibration is not None:  # a separate reference scan has labels of its own, which may be right
             power = _Power(calibration)
             own = [by if by and power.nearer(axis, by) else 0.0 for axis, by in enumerate(shift)]
-            calibration = _moved(calibration, own, late_s)
+            calibration = moved(calibration, [-by for by in own], -late_s)
         if shift != labels:
-            attributes["PecosEchoShift"] = [f"{by - label:g}" for by, label in zip(shift, labels, strict=True)][::-1]
-        return replace(
-            frame, kspace=_moved(frame.kspace, shift, late_s), calibration=calibration, attributes=attributes
-        )
+            attributes[ECHO_SHIFT] = [f"{by - label:g}" for by, label in zip(shift, labels, strict=True)][::-1]
+        kspace = moved(frame.kspace, [-by for by in shift], -late_s)
+        return replace(frame, kspace=kspace, calibration=calibration, attributes=attributes)
 
     def _offset(self, frame: Frame, power: "_Power", axis: int) -> _Offset:
         k = frame.kspace.readouts[0].k[axis]
@@ -142,18 +142,3 @@ def _time_at(kspace: KSpace, place: list[float]) -> float:
         key=lambda line: sum((k.item() - at) ** 2 for k, at in zip(line.k, place, strict=True) if len(k) == 1),
     )
     return float(line.time_s[np.argmin(sum((k - at) ** 2 for k, at in zip(line.k, place, strict=True)))])
-
-
-def _moved(kspace: KSpace, shift: list[float], late_s: float) -> KSpace:
-    moved: dict[tuple[int, int], Real] = {}  # lines go on sharing their k
-
-    def less(k: Real, axis: int) -> Real:
-        if shift[axis] and (id(k), axis) not in moved:
-            moved[id(k), axis] = k - np.float32(shift[axis])
-        return moved.get((id(k), axis), k)
-
-    def line(samples: Samples) -> Samples:
-        kz, ky, kx = samples.k
-        return replace(samples, k=(less(kz, 0), less(ky, 1), less(kx, 2)), start_s=samples.start_s - late_s)
-
-    return replace(kspace, readouts=tuple(map(line, kspace.readouts)))

@@ -19,8 +19,14 @@ def echo_shift(attributes: Mapping[str, Sequence[str]]) -> list[float]:
 def moved(kspace: KSpace, cycles: Sequence[float], later_s: float = 0.0) -> KSpace:
     """The same samples, at a k that is larger by (kz, ky, kx), and that much later."""
     sums: dict[tuple[int, int], Real] = {}  # lines go on sharing their k
+
+    def plus(k: Real, axis: int) -> Real:
+        if cycles[axis] and (id(k), axis) not in sums:
+            sums[id(k), axis] = k + np.float32(cycles[axis])
+        return sums.get((id(k), axis), k)
+
     readouts = [readout.later(later_s) for readout in kspace.readouts]
     for readout in readouts if any(cycles) else ():
-        kz, ky, kx = (sums.setdefault((id(k), axis), k + np.float32(cycles[axis])) for axis, k in enumerate(readout.k))
-        readout.k = kz, ky, kx
+        kz, ky, kx = readout.k
+        readout.k = plus(kz, 0), plus(ky, 1), plus(kx, 2)
     return replace(kspace, readouts=tuple(readouts))
