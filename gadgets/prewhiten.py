@@ -10,7 +10,7 @@ from pydantic import Field
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.readouts import LAST, check_coils
-from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead
+from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead, kept_samples
 from pecos_stream.mrd.runs import Opening, ReadoutRun, Readouts, cut
 from pecos_stream.recon.arrays import Complex
 from pecos_stream.recon.corrections.whitening import Covariance, Whitener, lines_needed, outside_fov
@@ -120,7 +120,7 @@ def _listening(readouts: Opening, scans: dict[int, _Noise], heard: dict[int, _No
                 lines.append(readout)
             if len(lines) == needed or len(held) == _MOST_HELD or (lines and head.flags & LAST):
                 break
-        kept = [_kept(line) for line in lines]
+        kept = [kept_samples(line) for line in lines]
         if len(kept) > 1 and (found := outside_fov(kept, oversampling)):
             heard[len(kept[0])] = _Noise(found, lines[0].head.dwell_us, lines[0].head.measurement_uid)
     yield from held
@@ -129,12 +129,7 @@ def _listening(readouts: Opening, scans: dict[int, _Noise], heard: dict[int, _No
 
 
 def _kind(readout: Readout) -> tuple[object, ...]:
-    return _kept(readout).shape, readout.head.dwell_us, readout.head.encoding_space
-
-
-def _kept(readout: Readout) -> Complex:
-    head = readout.head
-    return readout.data[:, head.discard_pre : max(readout.data.shape[1] - head.discard_post, 0)]
+    return kept_samples(readout).shape, readout.head.dwell_us, readout.head.encoding_space
 
 
 def _learn(scans: dict[int, _Noise], readout: Readout, context: Context) -> None:
@@ -148,7 +143,7 @@ def _learn(scans: dict[int, _Noise], readout: Readout, context: Context) -> None
     if head.measurement_uid != (pooled.latest or pooled).measurement:
         pooled.latest = _Noise(Covariance(coils), head.dwell_us, head.measurement_uid)
     for noise in filter(None, (pooled, pooled.latest)):
-        noise.covariance.add(_kept(readout), 1 / noise.ratio(head.dwell_us))
+        noise.covariance.add(kept_samples(readout), 1 / noise.ratio(head.dwell_us))
 
 
 def _settle(scans: dict[int, _Noise], heard: _Noise | None, coils: int, context: Context) -> Whitener | None:

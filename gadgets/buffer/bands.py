@@ -60,7 +60,7 @@ def members(
     height = {other.slice: float(normal @ other.position) for other in calibrated}
     position = {other.slice: other.position for other in calibrated}
     span = encoding.limits.get("slice")
-    complete = len(height) % count == 0 and len(height) >= (span.maximum - span.minimum + 1 if span else count)
+    complete = len(height) % count == 0 and len(height) >= (span.size if span else count)
     if len(set(height.values())) < count:  # no positions, so the counters run through the stack
         order, step = sorted(height), len(height) // count
         if not complete or head.slice not in order:

@@ -35,7 +35,7 @@ class Layout:
         self.inner = [name for name in ("step_1", "step_2", "average", *images) if name not in counters]
         self.inner += ["segment"] * ("segment" not in counters)
         self.place: Callable[[ReadoutHead], tuple[int, ...]] = attrgetter(*self.inner, "encoding_space")
-        sizes = {name: span.maximum - span.minimum + 1 for name, span in encoding.limits.items()}
+        sizes = {name: span.size for name, span in encoding.limits.items()}
         self.sizes = {name: sizes[name] for name in self.inner if name in sizes}
         self.straight = encoding.trajectory not in ROUND
         _, ny, nz = encoding.encoded.matrix

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
+from pecos_stream.chain.readouts import size_bytes
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import Flag, Readout
 from pecos_stream.mrd.runs import Readouts, singly
@@ -93,7 +94,7 @@ def _hold(
     """Keep readouts back until the echo is known, and at most for one repetition."""
     for readout in readouts:
         held.append(_equalised(readout, stages, centre))
-        room_bytes -= readout.data.nbytes + 1024 + (0 if readout.trajectory is None else readout.trajectory.nbytes)
+        room_bytes -= size_bytes(readout)
         head = readout.head
         if head.encoding_space == 0 and search.look(held[-1]):
             return

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pecos_stream.chain.readouts import RADIAL, central_line
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import Flag, Readout
 from pecos_stream.recon.arrays import Complex, Real
@@ -15,7 +16,6 @@ _OPPOSITE_AT_LAST = np.cos(np.radians(12))
 _OPPOSITE_TOO = np.cos(np.radians(5))
 _MOST_SPOKES = 4096
 _CENTRAL = 0.55  # cycles per FOV from k = 0
-_RADIAL = ("radial", "goldenangle")
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class EchoSearch:
 
     def __init__(self, encoding: Encoding) -> None:
         self._encoding = encoding
-        self._radial = encoding.trajectory in _RADIAL
+        self._radial = encoding.trajectory in RADIAL
         self._nearest: _Line | None = None
         self._spokes: list[_Line] = []
         self._directions = np.zeros((_MOST_SPOKES, 3))
@@ -100,7 +100,7 @@ class SpokeAligner:
 
     def __init__(self, encoding: Encoding) -> None:
         self._encoding = encoding
-        self._applies = encoding.trajectory in _RADIAL
+        self._applies = encoding.trajectory in RADIAL
         self._references: dict[tuple[int, ...], tuple[Complex, float]] = {}
         self.largest_rad = 0.0
 
@@ -130,9 +130,7 @@ def _line(readout: Readout, encoding: Encoding) -> _Line | None:
     if readout.trajectory is None:
         if encoding.trajectory != "cartesian":
             return None
-        ny, nz = encoding.encoded.matrix[1:]
-        y = encoding.limits["step_1"].center if "step_1" in encoding.limits else ny // 2
-        z = encoding.limits["step_2"].center if "step_2" in encoding.limits else nz // 2
+        y, z = central_line(encoding)
         distance = float(np.hypot(head.step_1 - y, head.step_2 - z))
         oversampling = max(encoding.encoded.fov_mm[0] / encoding.recon.fov_mm[0], 1.0)
         line = _Line(readout, np.array([1.0, 0.0, 0.0]), head.center_sample, distance, oversampling)

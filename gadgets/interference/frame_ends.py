@@ -1,17 +1,10 @@
-"""Where a frame has its centre, and where it ends: held readouts must go on then, lest an image wait for them."""
+"""Where a frame ends: held readouts must go on then, lest an image wait for them."""
 
 import math
 
 from pecos_stream.chain.readouts import LAST
-from pecos_stream.mrd.header import Encoding, Header
+from pecos_stream.mrd.header import Header
 from pecos_stream.mrd.readout import NOT_IMAGE, ReadoutHead
-
-
-def centre(encoding: Encoding) -> tuple[int, int]:
-    """The `step_1` and `step_2` of the line through k = 0, by the header."""
-    line, partition = (encoding.limits.get(name) for name in ("step_1", "step_2"))
-    _, lines, partitions = encoding.encoded.matrix
-    return (line.center if line else lines // 2), (partition.center if partition else partitions // 2)
 
 
 class FrameEnds:
@@ -22,9 +15,7 @@ class FrameEnds:
         spans = [encoding.limits.get(name) for name in ("step_1", "step_2")]
         sizes = zip(spans, encoding.encoded.matrix[1:], encoding.acceleration, strict=True)
         # In one frame, as far as the header tells.
-        self.lines = math.prod(
-            -(-max(span.maximum - span.minimum + 1 if span else size, 1) // max(step, 1)) for span, size, step in sizes
-        )
+        self.lines = math.prod(-(-max(span.size if span else size, 1) // max(step, 1)) for span, size, step in sizes)
         self._count, self._repetition = 0, -1
 
     def repeats(self, head: ReadoutHead) -> bool:

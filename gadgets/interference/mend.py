@@ -9,7 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.chain.readouts import REVERSE, encoding_of
+from pecos_stream.chain.readouts import RADIAL, REVERSE, central_line, encoding_of
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead
 from pecos_stream.recon.arrays import Array, Complex
 from pecos_stream.recon.corrections.interference import lines as narrow
@@ -22,8 +22,6 @@ from pecos_stream.recon.corrections.interference.line_search import (
     Band,
     Spectra,
 )
-
-from .frame_ends import centre
 
 _NOISE = int(Flag.NOISE)
 _MOST_NOISE_WINDOWS = 32
@@ -142,7 +140,7 @@ class Mender:
             return []
         encoding, spectra, bands = encoding_of(heads[0], self._context), Spectra(data, caution), []
         fov = min(step * encoding.recon.fov_mm[0] / encoding.encoded.fov_mm[0], 1.0)
-        if encoding.trajectory in ("radial", "goldenangle"):
+        if encoding.trajectory in RADIAL:
             fov = min(max(encoding.recon.matrix) / data.shape[1], fov)
         for peak, band in spectra.peaks(fov):
             verdict = self._heard((band[0] / step, band[1] / step), heads[0]) or spectra.fills_column(
@@ -185,7 +183,10 @@ class Mender:
         kept = slice(first.discard_pre, max(data.shape[2] - first.discard_post, 0))
         if data[..., kept].shape[2] < bursts.LEAST_SAMPLES:
             return data
-        origin = (*centre(encoding_of(first, self._context)), (first.center_sample or data.shape[2] // 2) - kept.start)
+        origin = (
+            *central_line(encoding_of(first, self._context)),
+            (first.center_sample or data.shape[2] // 2) - kept.start,
+        )
         mended, counts = bursts.remove(data[..., kept], [] if noise else _images(heads), np.array(origin))
         self._spike_count += int(counts[new].sum())
         data = data.copy()

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.chain.readouts import check_coils, encoding_of
+from pecos_stream.chain.readouts import central_line, check_coils, encoding_of
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout
 from pecos_stream.recon.arrays import Array
 from pecos_stream.recon.corrections.interference.sensors import cancel, most_samples
 
-from .frame_ends import FrameEnds, centre
+from .frame_ends import FrameEnds
 
 _EARLIER_SAMPLES = 1 << 14  # that a short block is fitted together with; 64 terms then add 0.2 % to the noise
 _LEAST_GAIN = 1.02
@@ -107,7 +107,7 @@ class _Blocks:
                 near = np.abs(path[:, :2]).max(axis=1) < reach / 4
             else:
                 encoding = encoding_of(head, self._context)
-                off = abs(head.step_1 - centre(encoding)[0]) / encoding.encoded.matrix[1]
+                off = abs(head.step_1 - central_line(encoding)[0]) / encoding.encoded.matrix[1]
                 near = np.maximum(abs(np.arange(count) - (head.center_sample or count // 2)) / count, off) < 1 / 8
             marks.append(near & (not head.flags & Flag.NOISE))
         return np.concatenate(marks)

@@ -8,7 +8,7 @@ from itertools import islice, repeat
 import numpy as np
 
 from pecos_stream.chain.context import Context
-from pecos_stream.chain.readouts import size_bytes
+from pecos_stream.chain.readouts import central_line, size_bytes
 from pecos_stream.mrd.header import Encoding
 from pecos_stream.mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead
 from pecos_stream.mrd.runs import ReadoutRun, Readouts, cut
@@ -16,7 +16,7 @@ from pecos_stream.recon.arrays import Complex
 from pecos_stream.recon.corrections.interference import spikes as bursts
 from pecos_stream.recon.corrections.interference.line_search import LEAST_READOUTS, has_tone
 
-from .frame_ends import FrameEnds, centre
+from .frame_ends import FrameEnds
 from .mend import Mender
 
 _NOISE = int(Flag.NOISE)
@@ -98,7 +98,7 @@ class _SpikeWatch:
     """Looks at one channel of each readout, for a µs or two."""
 
     def __init__(self, encoding: Encoding) -> None:
-        self._centre, lines = centre(encoding)[0], encoding.encoded.matrix[1]
+        self._centre, lines = central_line(encoding)[0], encoding.encoded.matrix[1]
         self._central = 2 + lines // 16 if encoding.trajectory == "cartesian" else math.inf
         self._channels = self._channel = 0
         self._last = -9  # where the readout before had an isolated peak

@@ -11,6 +11,7 @@ from pecos_stream.chain.context import Context
 from pecos_stream.chain.readouts import REVERSE, ROUND, PlacedRun
 from pecos_stream.errors import PecosError
 from pecos_stream.mrd.header import Encoding
+from pecos_stream.mrd.header.names import PULSEQ_SIGNATURE
 from pecos_stream.mrd.readout import Readout, ReadoutHead, calibration_only
 from pecos_stream.mrd.runs import ReadoutRun, leading
 from pecos_stream.recon.arrays import Complex, Real
@@ -60,7 +61,7 @@ class Stored(Placer):
         self._unflagged: Real | None = None  # kx of the latest line without the reverse flag
         self._end: _Points = []  # the last two points of the readout before
         self._compare = encoding.trajectory == "cartesian" and "step_1" in encoding.limits
-        self._compare &= "pulseq_signature" not in context.header.parameters  # its counters were made from k
+        self._compare &= PULSEQ_SIGNATURE not in context.header.parameters  # its counters were made from k
 
     def observe(self, readout: Readout) -> None:
         """Learn the ranges of the columns."""

@@ -91,7 +91,7 @@ def _lines(readout: Readout, context: Context) -> int:
         return 0
     if readout.trajectory is not None and readout.trajectory[:, 1:2].any():
         return 0
-    return limits.maximum - limits.minimum + 1 if limits and limits.maximum > limits.minimum else lines
+    return limits.size if limits and limits.maximum > limits.minimum else lines
 
 
 def _crosses_centre(energies: list[float], lines: int) -> bool:

@@ -35,7 +35,7 @@ class Steps:
             return
         counter, limits = getattr(readout.head, self._name), self._limits
         if limits and not self._peaks and limits.minimum <= counter <= limits.maximum > limits.minimum:
-            size = limits.maximum - limits.minimum + 1
+            size = limits.size
             if limits.minimum < limits.center <= limits.maximum:
                 self.centre = limits.center
                 return
@@ -49,7 +49,7 @@ class Steps:
     def settle(self, evidence: Evidence) -> bool:
         """Whether the centre is known."""
         limits = self._limits
-        size = limits.maximum - limits.minimum + 1 if limits else 1
+        size = limits.size if limits else 1
         whole = len(self._peaks) >= (size if self._matrix / 2 <= size < self._matrix else self._matrix)
         if self.centre is not None or (evidence is Evidence.SOME and not whole):
             return self.centre is not None

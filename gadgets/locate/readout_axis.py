@@ -49,7 +49,7 @@ def doubt_encoded_fov(encoding: Encoding, context: Context) -> None:
     ratio, rest = divmod(nx, recon.matrix[0])
     same = math.isclose(encoded.fov_mm[0], recon.fov_mm[0], rel_tol=0.01)
     square = math.isclose(recon.fov_mm[0] / recon.matrix[0], pixel_mm, rel_tol=0.05)
-    spokes = encoding.trajectory in ROUND and shots is not None and nx != ny == shots.maximum - shots.minimum + 1
+    spokes = encoding.trajectory in ROUND and shots is not None and nx != ny == shots.size
     if ratio > 1 and not rest and same and square and (spokes or encoded.fov_mm[1] / ny > 0.95 * pixel_mm):
         context.warn(
             f"The header's encoded space has {ratio} times the image's points along the readout, over the same FOV, "

@@ -55,7 +55,7 @@ def edges(encoding: Encoding, samples: int, context: Context) -> Real:
         if encoding.trajectory == "spiral" and encoded.matrix[0] == samples and edge[0] > recon.matrix[0]:
             edge[0] = recon.matrix[0] / 2
         shots = encoding.limits.get("step_1")
-        if encoded.matrix[1] == 1 or not shots or encoded.matrix[1] == shots.maximum - shots.minimum + 1:
+        if encoded.matrix[1] == 1 or not shots or encoded.matrix[1] == shots.size:
             edge[1] = edge[0] * recon.matrix[1] / recon.matrix[0]
         if encoded.matrix[2] == 1 < recon.matrix[2]:
             edge[2] = edge[0] * recon.matrix[2] / recon.matrix[0]

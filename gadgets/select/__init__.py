@@ -7,6 +7,7 @@ from pydantic import Field
 from pecos_stream.chain.context import Context
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.readouts import LAST, marker
+from pecos_stream.mrd.header.names import PULSEQ_SIGNATURE
 from pecos_stream.mrd.readout import KINDS, NOT_IMAGE
 from pecos_stream.mrd.runs import Readouts
 
@@ -30,7 +31,7 @@ def select(readouts: Readouts, settings: Settings, context: Context) -> Readouts
     stay. A dropped readout that ends a slice, a repetition or the scan passes on without its samples.
     """
     flagged = _without_flagged(readouts, context)
-    checked = "pulseq_signature" in context.header.parameters  # each readout has the length that its sequence plays
+    checked = PULSEQ_SIGNATURE in context.header.parameters  # each readout has the length that its sequence plays
     return flagged if settings.keep_odd_sizes or checked else without_odd_sizes(flagged, context)
 
 

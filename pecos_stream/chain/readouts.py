@@ -20,7 +20,8 @@ LAST_IN_MANY = int(Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT)
 LAST = int(Flag.LAST_IN_SLICE) | LAST_IN_MANY  # the flags that can end a frame
 CONTINUED = 1 << 64  # past the format's flags: the rest of this readout follows, so do not count it as a line
 
-ROUND = ("radial", "goldenangle", "spiral")  # trajectory types that are not made of parallel lines
+RADIAL = ("radial", "goldenangle")
+ROUND = (*RADIAL, "spiral")  # trajectory types that are not made of parallel lines
 
 
 @dataclass(slots=True)
@@ -56,6 +57,13 @@ def encoding_of(head: ReadoutHead, context: Context) -> Encoding:
         f"Readouts name an encoding space beyond the header's {len(encodings)}; the geometry of the first was assumed."
     )
     return encodings[0]
+
+
+def central_line(encoding: Encoding) -> tuple[int, int]:
+    """The `step_1` and `step_2` of the line through k = 0, by the header."""
+    line, partition = (encoding.limits.get(name) for name in ("step_1", "step_2"))
+    _, lines, partitions = encoding.encoded.matrix
+    return (line.center if line else lines // 2), (partition.center if partition else partitions // 2)
 
 
 def check_coils(coils: int, context: Context) -> None:

@@ -119,6 +119,11 @@ class Readout:
     noise: float | None = None  # standard deviation of a sample's real part, once known; not on the wire
 
 
+def kept_samples(readout: Readout) -> NDArray[np.complex64]:
+    """`[coil, sample]`, less those that the head marks to be discarded."""
+    return readout.data[:, readout.head.discard_pre : max(0, readout.data.shape[1] - readout.head.discard_post)]
+
+
 @dataclass(frozen=True)
 class Scan:
     """What every source of raw data gives: a file, the simulator, a console."""

@@ -56,6 +56,7 @@ DETAILS = {  # the keys of `Header.details`, by section
 }
 PARAMETER_KINDS = {"userParameterLong": int, "userParameterDouble": float, "userParameterString": str}
 FOV_IS_ASSUMED = "PecosFovIsAssumed"  # a user parameter, so that a made-up FOV stays known as such when written
+PULSEQ_SIGNATURE = "pulseq_signature"  # a user parameter of the scans that were paired with their sequence
 NOTE_PREFIX = "PecosNote"  # user parameters in which a converter states its guesses
 # The schema has no `measurementInformation` without a `patientPosition`; its entries then go as user parameters.
 MEASUREMENT_PREFIX = "PecosMeasurement."

@@ -13,8 +13,9 @@ from ...chain.context import Advance, Context, Notice, Report
 from ...chain.runner import Chain
 from ...errors import Cancelled, PecosError, crash_text
 from ...mrd.adapting import Adapted, OnePass
-from ...mrd.header import Encoding, Header, Space
+from ...mrd.header import Encoding, Header
 from ...mrd.header.reader import parse_header
+from ...mrd.header.spaces import POINT
 from ...mrd.image import Image
 from ...mrd.readout import Readout, Scan
 from ...mrd.runs import Readouts
@@ -31,8 +32,7 @@ from .outlet import Outlet, V2Outlet, one_line
 _log = logging.getLogger(__name__)
 _QUIET_S = 5.0  # how long a peer may pause, once its scan has ended, before it is taken to have stopped
 _LONGEST_TIMEOUT_S = 2e6  # poll() counts milliseconds in 32 bits
-_PIXEL = Space((1, 1, 1), (1.0, 1.0, 1.0))
-_NO_GEOMETRY = Encoding(_PIXEL, _PIXEL)  # a noise scan needs none
+_NO_GEOMETRY = Encoding(POINT, POINT)  # a noise scan needs none
 
 
 class Session:

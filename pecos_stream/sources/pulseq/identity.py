@@ -8,7 +8,6 @@ from ...mrd.header import Encoding, Header
 from ...mrd.header.reader import parse_header
 from ...mrd.header.spaces import POINT
 
-SIGNATURE = "pulseq_signature"  # a user parameter of the scans made here
 _NAMING = ("sequenceName", "protocolName", "seriesDescription", "sequence_type")
 _HASH = re.compile(r"(?<![0-9a-f])[0-9a-f]{32}(?![0-9a-f])")
 _ABOUT_SEQUENCE = re.compile(r"seq|signature|^(hash|md5)$", re.I)

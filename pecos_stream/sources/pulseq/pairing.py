@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...errors import PecosError
 from ...mrd.geometry import is_orthonormal
-from ...mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead, Vector
+from ...mrd.readout import NOT_IMAGE, Flag, Readout, ReadoutHead, Vector, kept_samples
 from .plan import SequencePlan
 from .plan.traces import Trace, declared_kind
 from .playing import Window
@@ -84,11 +84,6 @@ def check_sizes(plan: SequencePlan, sizes: Iterable[tuple[int, int]], *, siemens
     return own
 
 
-def kept(readout: Readout) -> NDArray[np.complex64]:
-    """The samples that a converter has not marked as padding."""
-    return readout.data[:, readout.head.discard_pre : max(0, readout.data.shape[1] - readout.head.discard_post)]
-
-
 class Assembler:
     """Makes the scan's readouts as the raw ones come."""
 
@@ -101,7 +96,7 @@ class Assembler:
 
     def take(self, raw: Readout) -> Iterator[Readout]:
         """Yield the readouts that this one completes."""
-        data = kept(raw)
+        data = kept_samples(raw)
         index = self._matcher.take(raw.head.flags, data.shape[1])
         if index is None:
             yield raw

@@ -11,12 +11,13 @@ from ...errors import PecosError
 from ...mrd.geometry import K_SIGNS, is_siemens
 from ...mrd.header import Header
 from ...mrd.header.given_geometry import with_geometry
+from ...mrd.header.names import PULSEQ_SIGNATURE
 from ...mrd.header.writer import noting, write_header
-from ...mrd.readout import Readout, ReadoutHead, Scan
+from ...mrd.readout import Readout, ReadoutHead, Scan, kept_samples
 from ...mrd.timing import TICK_MS
 from ..reader import Options
-from .identity import SIGNATURE, identify, raw_header
-from .pairing import Paired, check_sizes, kept
+from .identity import identify, raw_header
+from .pairing import Paired, check_sizes
 from .phases import best_choice, phase_choices
 from .plan import SequencePlan, plan_sequence
 from .playing import Window
@@ -36,7 +37,7 @@ def with_sequence(raw: Scan, options: Options, sizes: Iterable[tuple[int, int]] 
     if is_paired(header):  # simulated, or converted with --seq: it holds its k
         return with_geometry(raw, options.matrix, options.fov_mm)
     if sizes is None:
-        sizes = ((readout.head.flags, kept(readout).shape[1]) for readout in raw.readouts)
+        sizes = ((readout.head.flags, kept_samples(readout).shape[1]) for readout in raw.readouts)
     scanners = check_sizes(plan, sizes, siemens=is_siemens(header))
     return replace(paired(plan, raw, header, options.adc_phase), count=len(plan.traces) + scanners)
 
@@ -89,7 +90,7 @@ def lacks_sequence(scan: Scan) -> bool:
 
 def is_paired(header: Header) -> bool:
     """Whether a scan is one that was made here."""
-    return SIGNATURE in header.parameters and "readout_start_us" in header.parameters
+    return PULSEQ_SIGNATURE in header.parameters and "readout_start_us" in header.parameters
 
 
 def paired(plan: SequencePlan, raw: Scan, header: Header, adc_phase: str) -> Scan:
@@ -122,7 +123,7 @@ def header_xml(plan: SequencePlan, raw: Header, note: str = "") -> bytes:
         **raw.parameters,
         **_STATED,
         "trajectory_columns": "kx,ky,kz" if plan.axes.volume else "kx,ky",
-        SIGNATURE: file.signature,
+        PULSEQ_SIGNATURE: file.signature,
     }
     if is_siemens(raw):
         parameters[K_SIGNS] = "1,1,1"  # the interpreter plays each axis against its direction

@@ -16,14 +16,8 @@ from ...arrays import Array, Complex, Real
 from .leak import leaked_share
 from .levels import floor, power, quiet_weights, smooth
 
-_REACHES = (
-    0,
-    1,
-    3,
-    7,
-    15,
-    31,
-)  # of a filter, in samples to either side; a long one tells a tone from the hiss around it
+# Of a filter, in samples to either side; a long one tells a tone from the hiss around it.
+_REACHES = 0, 1, 3, 7, 15, 31
 _MOST_TERMS = 64  # sensors times taps
 _CELL = 96, 512  # samples: enough to tell two filters apart, and few enough to follow a source
 _RIDGE = 1e-7  # of a sensor's power, which leaves room for 60 dB and more
