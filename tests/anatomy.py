@@ -103,9 +103,8 @@ def degraded(k, snr, lines="full"):
     """A clean scan with noise added, and a noise scan. The clean one is the reference."""
     images = to_image(k)
     own = np.sqrt(min(np.mean(abs(images[..., :10, x]) ** 2) for x in (slice(10), slice(-10, None))) / 2)
-    truth = np.sqrt(
-        np.maximum(magnitude(k) ** 2 - 2 * (len(k) - 1) * own**2, 0)
-    )  # less the floor that the other coils add
+    floor = 2 * (len(k) - 1) * own**2  # that the other coils add
+    truth = np.sqrt(np.maximum(magnitude(k) ** 2 - floor, 0))
     level = truth[inside(truth)].mean()
     added = level / snr * np.random.default_rng(0).standard_normal((*k.shape, 2)).view(complex)[..., 0]
     return _case(k + added, truth, np.hypot(level / snr, min(own, 0.04 * level)), 0.0, lines, True)

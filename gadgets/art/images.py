@@ -13,6 +13,7 @@ from pecos_stream.errors import Cancelled, PecosError
 from pecos_stream.mrd.image import ImageType
 from pecos_stream.recon.arrays import Complex, Progress, Real
 from pecos_stream.recon.kernels.cores import checkpoint
+from pecos_stream.recon.model.field.echo_shift import echo_shift
 from pecos_stream.recon.solvers.checks import noise_map
 from pecos_stream.recon.solvers.denoising import Solution
 
@@ -39,8 +40,8 @@ def _as_complex(made: Made, frame: Frame, image: Real | Complex | None, maps: Co
     pixels = main.pixels.astype(np.complex64)
     if image is not None:
         pixels *= np.exp(1j * np.angle(image))
-    if shift := frame.attributes.get("PecosEchoShift"):  # `align` may have taken the object's own phase ramp out
-        z, y, x = (np.exp(2j * np.pi * float(by) * frame.grid.positions(axis)) for axis, by in enumerate(shift[::-1]))
+    if any(shift := echo_shift(frame.attributes)):  # `align` may have taken the object's own phase ramp out
+        z, y, x = (np.exp(2j * np.pi * by * frame.grid.positions(axis)) for axis, by in enumerate(shift))
         pixels *= z[:, None, None] * y[:, None] * x
     grid = Grid(frame.grid.matrix, frame.grid.matrix)
     main = replace(main, grid=grid, pixels=frame.grid.crop(pixels), image_type=ImageType.COMPLEX)

@@ -24,11 +24,8 @@ STRENGTHS: dict[Denoise, tuple[float, float]] = {
 }
 _WIENER = 0.9  # times the noise: the pilot has lost some detail, so a little less is taken
 _GRIDS = 16
-_ROUNDS, _ROUND_LEVEL, _ROUND_MOMENTUM = (
-    4,
-    1.1,
-    0.6,
-)  # of Wiener steps: they gain 0.15 dB on random lines, and more do not
+# Of the Wiener steps: they gain 0.15 dB on random lines, and more do not.
+_ROUNDS, _ROUND_LEVEL, _ROUND_MOMENTUM = 4, 1.1, 0.6
 _FILLED_IN = 0.006  # the error of what was filled in, which counts as noise where there is less of that
 _RESTORING = 10  # steps that bring all the noise back where coils unfold, or samples lie off the grid
 _TURNED = 0.2  # radians from the map: the constraint counts as relaxed

@@ -190,9 +190,8 @@ def iterate(system: System, schedule: Schedule, progress: Progress = unwatched) 
     """Under a classical penalty this is accelerated proximal gradient (Beck and Teboulle 2009)."""
     run, rule, coils = _Iteration(system, schedule), schedule.regulariser, len(system.images)
     falling, most = _lengths(system, schedule)
-    warm = coils > 1 and not (
-        system.centred or system.complete or schedule.refine_radius
-    )  # maps from calibration lines
+    # Where the maps come from calibration lines.
+    warm = coils > 1 and not (system.centred or system.complete or schedule.refine_radius)
     if warm:
         run.images[0][...] = run.ahead[0][...] = _unfolded(system)
     noise = schedule.strength * system.noise
