@@ -15,7 +15,7 @@ from pecos_stream.sim.options import subject_named
 from pecos_stream.sim.trajectories import NYQUIST_DWELL_S
 from pecos_stream.studies import psnr
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 from scenes import textured
 
 EACH = 40

@@ -15,7 +15,7 @@ import numpy as np
 from harness import Bart, encoded, exchange, row, server, side_by_side, table
 from matplotlib.figure import Figure
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 from anatomy import degraded, gain_db, load, magnitude, one_coil, taken_twice
 
 SHOWN = "55 mT brain, full", "T1, random half", "T1, 7 coils, R = 4"

@@ -23,7 +23,7 @@ from pecos_stream.sim import sampling_pattern, scattering
 from pecos_stream.sources.opening import open_any
 from pecos_stream.studies.comparison import compare_chains
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 from anatomy import degraded, gain_db, load, one_coil, taken_twice, to_image, to_k
 from takes import cropped, noisy_take, together, true_error
 

@@ -43,7 +43,7 @@ def test_no_scan_adds_a_signature_or_a_module(tmp_path):
     # In a process of its own, which has loaded nothing for the simulator or for other tests.
     code = "import sys; sys.path += sys.argv[1:3]; import test_warm; test_warm.serve_all(sys.argv[3:])"
     here = Path(__file__).parent
-    subprocess.run([sys.executable, "-c", code, here, here.parent, *tmp_path.iterdir()], check=True)
+    subprocess.run([sys.executable, "-c", code, here, here.parent / "support", *tmp_path.iterdir()], check=True)
 
 
 def loaded():

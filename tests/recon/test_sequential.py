@@ -109,5 +109,5 @@ assert np.allclose(Convolution(transfer, image.shape)(image), np.fft.ifftn(np.ff
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 processors")
 def test_without_avx512():
-    env = os.environ | {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "PYTHONPATH": str(ROOT / "tests")}
+    env = os.environ | {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "PYTHONPATH": str(ROOT / "tests/support")}
     subprocess.run([sys.executable, "-c", ELSEWHERE], env=env, check=True)

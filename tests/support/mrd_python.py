@@ -17,7 +17,7 @@ def _packages():
     found = (
         {path.parents[1].name: path for path in sorted(Path(folder).glob("mrd-*/mrd/__init__.py"))} if folder else {}
     )
-    # The folder tests/mrd is found as a namespace package, which has no origin.
+    # A mere folder named mrd is found as a namespace package, which has no origin.
     return found or ({"installed": Path(installed.origin)} if installed and installed.origin else {})
 
 
