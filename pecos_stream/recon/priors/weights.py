@@ -21,7 +21,7 @@ _RULES: dict[Penalty, tuple[float, float, float, int]] = {
     "tv": (0.45, 5e-3, 4e-4, 150),
     "wavelet": (0.5, 2e-3, 5e-4, 80),
 }
-_SMOOTHNESS = 0.4
+_SMOOTHNESS = 0.4  # of the Wiener filter's own weight, so that texture stays
 _SETTLED = 0.01  # times the noise: a step this small is not worth another
 _EDGE = 4.0  # times the noise
 

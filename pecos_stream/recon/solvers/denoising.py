@@ -23,7 +23,7 @@ STRENGTHS: dict[Denoise, tuple[float, float]] = {
     "strong": (1.25, 0.0),
 }
 _WIENER = 0.9  # times the noise: the pilot has lost some detail, so a little less is taken
-_GRIDS = 16
+_GRIDS = 16  # of patches in the Wiener filter; all 64 gain nothing
 # Of the Wiener steps: they gain 0.15 dB on random lines, and more do not.
 _ROUNDS, _ROUND_LEVEL, _ROUND_MOMENTUM = 4, 1.1, 0.6
 _FILLED_IN = 0.006  # the error of what was filled in, which counts as noise where there is less of that
