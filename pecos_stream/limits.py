@@ -12,7 +12,7 @@ MIB, GIB = 1 << 20, 1 << 30
 _IDLE_BYTES = 300 * MIB  # resident in a warm server that has no scan
 _IDLE_ADDRESSES = 1000 * MIB  # mapped by it: libraries, and the stacks of its threads
 _SHARE = 0.8  # of the rest; the remainder is for queues, images on their way out, and the estimates' error
-_M_ARENA_MAX = -8  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 _LEAST_BYTES = 64 * MIB  # enough for a slice, however tight the machine looks
 
 
@@ -54,6 +54,12 @@ def _tell_allocator(function: str, *arguments: int) -> None:
 def return_freed_memory() -> None:
     """The allocator keeps what a thread has freed for that thread, where another scan's frame cannot use it."""
     _tell_allocator("malloc_trim", 0)
+
+
+def keep_small_blocks() -> None:
+    """Have the allocator keep a slice's arrays for the next one. Fresh pages cost a small scan a tenth of its time."""
+    _tell_allocator("mallopt", _M_MMAP_THRESHOLD, 4 * MIB)
+    _tell_allocator("mallopt", _M_TRIM_THRESHOLD, 32 * MIB)
 
 
 def spare_addresses() -> None:

@@ -19,7 +19,7 @@ from ..chain.executors.blas import one_blas_thread
 from ..chain.spelling import unknown
 from ..chain.warm import warm_up
 from ..errors import PecosError
-from ..limits import Limits
+from ..limits import Limits, keep_small_blocks
 from .link import PipeLink
 from .service import AllowList, Service
 from .setup import Setup
@@ -132,6 +132,7 @@ def _prepare_process(setup: Setup) -> None:
     # A full collection over all that numba and SciPy have loaded would take longer than a scan.
     gc.collect()
     gc.freeze()
+    keep_small_blocks()
 
 
 def _catch_signals() -> "SimpleQueue[int]":

@@ -27,6 +27,7 @@ Operator = Callable[[Complex], Complex]
 _MOST_CYCLES = 512  # the spread of the field times that of the times which no warp explains; each costs a transform
 _FEW_CYCLES = 2e-3  # are left out
 _USUAL_GROWTH = 1.6  # of noise under a spiral's normal operator, from the aliases in the corners
+_KEPT, _SMALL = 3, 1 << 17  # samplings; and pixels or samples, up to which one takes a few MB
 _MOST_CONVOLVED = 1 << 27  # points in all the convolutions of a field map: about 1 GB
 
 
@@ -187,7 +188,10 @@ def _norm(operator: Callable[[Complex], Complex], grid: Grid, steps: int = 6) ->
 
 
 class Samplings:
-    """The last few `Sampling`s of a scan. A copy sent to another machine starts empty."""
+    """The last few `Sampling`s of a scan. A copy sent to another machine starts empty.
+
+    Those of small frames outlast their scan, since a protocol is often run again, and they are a tenth of its work.
+    """
 
     def __init__(self) -> None:
         self._known: dict[bytes, Sampling] = {}
@@ -198,9 +202,14 @@ class Samplings:
     def get(self, kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None = None) -> Sampling:
         """The one for this frame, made anew only if no recent frame had the same."""
         key = _fingerprint(kspace, grid, field_hz, warp)
-        sampling = self._known.get(key) or Sampling(kspace, grid, field_hz, warp)
-        self._known = dict([*((k, s) for k, s in self._known.items() if k != key), (key, sampling)][-3:])
+        small = field_hz is None and warp is None and max(grid.size, kspace.count) <= _SMALL
+        keeper = _ACROSS_SCANS if small else self
+        sampling = keeper._known.get(key) or Sampling(kspace, grid, field_hz, warp)
+        keeper._known = dict([*((k, s) for k, s in keeper._known.items() if k != key), (key, sampling)][-_KEPT:])
         return sampling
+
+
+_ACROSS_SCANS = Samplings()
 
 
 def _fingerprint(kspace: KSpace, grid: Grid, field_hz: Real | None, warp: Real | None) -> bytes:

@@ -189,6 +189,7 @@ class _Layout:
     """The tiles of an image. They depend on its shape alone, so that the number of cores changes no pixel."""
 
     def __init__(self, shape: Shape) -> None:
+        self.spare: list[tuple[Array, ...]] = []  # work space that no thread is using
         self.cube = min(shape) >= 4
         patch = (4, 4, 4) if self.cube else (1, 8, 8)
         # Where each axis's pixels go among the 64. A cube's y is split, so that x and z each take four in a row.
@@ -252,7 +253,7 @@ class Patches:
     def __init__(self, shape: Shape, noise: Real | None = None) -> None:
         self._layout = layout = _layout(shape)
         self._next = 0
-        self._spare: list[tuple[Array, ...]] = []  # work space that no thread is using
+        self._spare = [] if layout.cube else layout.spare  # a volume's is too large to keep
         self._local = [np.ones(layout.starts, np.float32)] * len(layout.tiles)
         if noise is not None:
             precision = np.broadcast_to(1 / np.square(noise, dtype=np.float32), shape)
