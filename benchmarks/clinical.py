@@ -66,7 +66,7 @@ def slab():
     with Bart(kspace=k) as bart:
         # BART gets the same compression to eight coils, without which it is slower still.
         first, maps_s = ["cc -p 8 kspace few", "ecalib -m1 few maps"], None
-        for penalty, steps in ("W:7:0:0.008", 30), ("W:7:0:0.003", 30):
+        for penalty, steps in ("W:7:0:0.015", 30), ("W:7:0:0.03", 30):
             if maps_s is None:
                 maps_s = bart.run(*first, "slice 3 0 maps image")[1]
             image, seconds = bart.run(f"pics -S -w 1 -R {penalty} -i {steps} few maps image")

@@ -48,7 +48,7 @@ def start():
         write_scan(raw, sim.simulate(sim.shepp_logan(), sim.epi(35e-3, 12), matrix=120).scan)
 
         def python(*arguments):
-            settings = os.environ | {"NUMBA_CACHE_DIR": folder}
+            settings = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}  # as once installed
             return seconds(subprocess.run, [sys.executable, *arguments], env=settings, check=True, capture_output=True)
 
         replay = "-m", "pecos_stream", "replay", raw, "-o", image

@@ -4,9 +4,11 @@
 
 FOLDER holds `anatomy/`. BART tries a grid of penalties and weights, and keeps the one that is closest to the reference,
 which a user could not do. Its time is that of this setting alone, with the fewest iterations that come within 0.1 dB.
+A second ratio is for all 100 iterations.
 """
 
 import argparse
+import re
 import sys
 from itertools import product
 from pathlib import Path
@@ -71,7 +73,7 @@ def main():
     parser.add_argument("--no-bart", action="store_true")
     parser.add_argument("--picture", metavar="FILE.png")
     arguments, images = parser.parse_args(), []
-    table("Scan", "Our gain, dB", "BART's, dB", "Ours, ms", "BART, ms", "Ratio", "BART's setting")
+    table("Scan", "Our gain, dB", "BART's, dB", "Ours, ms", "BART, ms", "Ratio", "At 100 iterations", "BART's setting")
     with server() as running:
         for name, make in cases(arguments.folder):
             if not name.startswith(tuple(arguments.names)):
@@ -83,7 +85,10 @@ def main():
                 with Bart(kspace=case.k) as bart:
                     gain, commands = best_setting(bart, case)
                     _, panels["BART, tuned"], ours_s, theirs_s = side_by_side(running.port, messages, bart, commands, 3)
-                times = f"{1e3 * ours_s:.0f}", f"{1e3 * theirs_s:.0f}", f"{theirs_s / ours_s:.1f}"
+                    longest = [commands[0], re.sub(r"-i \d+", "-i 100", commands[1])]
+                    full_s = np.median([bart.run(*longest)[1] for _ in range(3)])
+                ratios = (f"{seconds / ours_s:.1f}" for seconds in (theirs_s, full_s))
+                times = f"{1e3 * ours_s:.0f}", f"{1e3 * theirs_s:.0f}", *ratios
                 cells = [f"{gain:+.1f}", *times, f"`{' '.join(commands[1].split()[4:8])}`"]
             row(name, f"{gain_db(ours, case):+.1f}", *cells)
             if name in SHOWN:

@@ -283,7 +283,7 @@ class Patches:
         chosen = np.arange(self._next, self._next + grids) % PLACES
         self._next += grids
         work = partial(self._tiles, image, pilot, chosen, np.concatenate([precision.ravel(), gains]), out)
-        share_out(work, len(self._local), image.size * grids)
+        share_out(work, len(self._local), image.size * grids // 4)
 
     def _tiles(
         self,

@@ -120,14 +120,15 @@ class _Iteration:
 
     def descend(self, step: float, first: bool) -> Complex:
         """Take the gradient step, and return the residual before it."""
+        whole = not self.system.centred  # only doubtful maps are corrected by it
         if first:
-            return self.system.descend([], step, self._stepped, self.ahead)
+            return self.system.descend([], step, self._stepped, self.ahead, whole)
         if (rule := self.schedule.regulariser) and self._smoothed:
             rate, edge, grid = np.float32(step * rule.smoothness), np.float32(rule.edge), self.system.grid
             for source, target in zip(self.ahead, self._smoothed, strict=True):
                 diffuse = partial(elementwise.diffuse, source.view(np.float32), rate, edge, target.view(np.float32))
                 share_out(diffuse, grid.shape[0] * grid.shape[1], grid.size)
-        return self.system.descend(self.ahead, step, self._stepped, self._smoothed)
+        return self.system.descend(self.ahead, step, self._stepped, self._smoothed, whole)
 
     def constrain(self, step: float, level: float, momentum: float, grids: int, hard: bool) -> None:
         """Apply the prior, for noise and aliasing of that level, and the constraint."""

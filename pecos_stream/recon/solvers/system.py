@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Complex, Real
-from ..kernels.cores import share_out
+from ..kernels.cores import cores, share_out
 from ..kernels.simd import blank
 from ..model.convolution import Convolution
 from ..model.grid import Grid
@@ -16,6 +16,7 @@ from ..model.problem import COIL_RADIUS, Problem, has_centre
 from . import elementwise
 
 _BATCH = 1 << 21  # values in the coil images that are worked on together; more would only cost memory
+_CACHED = 100_000  # the same for each spare core, so that they stay in its cache
 _SLAB, MARGIN = 32, 4  # pixels along the readout that a slab gives, and that it needs on either side for its patches
 
 
@@ -58,14 +59,20 @@ class System:
         return self.covered * len(self.images) < 0.35
 
     def descend(
-        self, at: list[Complex], step: float, out: list[Complex], start: list[Complex] | None = None
+        self,
+        at: list[Complex],
+        step: float,
+        out: list[Complex],
+        start: list[Complex] | None = None,
+        whole: bool = False,
     ) -> Complex:
         """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). Returns the residual of the last batch of coils.
 
-        An empty `at` stands for zero.
+        An empty `at` stands for zero. With `whole` all coils are one batch, unless the frame is `batched`.
         """
         size, start = self.grid.size, start or at
-        batch = max(1, _BATCH // size)
+        in_cache = not whole and isinstance(self.normal, Convolution)  # a field map's operator prefers many coils
+        batch = max(1, (min(_CACHED * max(1, cores() - 1), _BATCH) if in_cache else _BATCH) // size)
         for first in range(0, len(self.images), batch):
             coils = slice(first, first + batch)
             data = self.images[coils]
@@ -85,7 +92,7 @@ class System:
 
     @property
     def batched(self) -> bool:
-        """Whether `descend` takes the coils in several batches."""
+        """Whether the coils are too many to be worked on at once."""
         return len(self.images) > max(1, _BATCH // self.grid.size)
 
     def slabs(self, transfer: Real) -> Iterator["System"]:
