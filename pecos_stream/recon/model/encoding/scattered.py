@@ -15,8 +15,7 @@ from .base import Encoding
 from .density import cell_areas, path_lengths
 
 # Errors far below any noise. Of the two oversamplings that finufft is tuned for, 1.25 needs a quarter of the memory.
-_NUFFT = {"nthreads": 1, "upsampfac": 1.25}
-_PRECISION = 2e-4, 1e-3  # asked of few samples and of many, whose errors average out to 2e-4 all the same
+_NUFFT = {"eps": 2e-4, "nthreads": 1, "upsampfac": 1.25}
 _HALVED = 400_000  # samples, from which two cores share the NUFFT of a single channel
 
 
@@ -55,8 +54,7 @@ class ScatteredEncoding(Encoding):
         import finufft
 
         modes, sign = tuple(shape[axis] for axis in self._axes), 1 if kind == 1 else -1
-        eps = _PRECISION[self._count >= _HALVED]
-        plan = finufft.Plan(kind, modes, isign=sign, dtype="complex64", modeord=modeord, eps=eps, **_NUFFT)
+        plan = finufft.Plan(kind, modes, isign=sign, dtype="complex64", modeord=modeord, **_NUFFT)
         plan.setpts(*(angles[part] for angles in self._angles))
         return plan
 
