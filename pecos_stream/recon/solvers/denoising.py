@@ -53,9 +53,10 @@ def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
     """The images after plain gradient steps, which return what the prior took from the measured samples."""
     system = fit.system
     stepped = [np.empty_like(image) for image in fit.images]
-    residual = system.descend(fit.images, 1 / system.norm, stepped, whole=True)
+    powers: list[float] = []
+    system.descend(fit.images, 1 / system.norm, stepped, powers=powers)
     misfit = sum(float(np.linalg.norm(a - b)) ** 2 for a, b in zip(stepped, fit.images, strict=True)) * system.norm**2
-    stray = 0.0 if system.batched else max(0.0, float(np.vdot(residual, residual).real) - misfit)
+    stray = max(0.0, sum(powers) - misfit)
     before = fit.images
     for step in range(1, steps):
         ahead: list[Complex] = [

@@ -65,10 +65,12 @@ class System:
         out: list[Complex],
         start: list[Complex] | None = None,
         whole: bool = False,
+        powers: list[float] | None = None,
     ) -> Complex:
         """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). Returns the residual of the last batch of coils.
 
         An empty `at` stands for zero. With `whole` all coils are one batch, unless the frame is `batched`.
+        `powers` is given the energy of each batch's residual.
         """
         size, start = self.grid.size, start or at
         in_cache = not whole and isinstance(self.normal, Convolution)  # a field map's operator prefers many coils
@@ -81,6 +83,8 @@ class System:
                 predicted = data - residual if number else residual
                 work = partial(elementwise.descend, maps[coils], data, predicted, np.float32(step), source, target)
                 share_out(work, size, data.size)
+            if powers is not None:
+                powers.append(float(np.vdot(residual, residual).real))
         return residual
 
     def _predicted(self, coils: slice, at: list[Complex]) -> Complex:

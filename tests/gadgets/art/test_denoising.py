@@ -9,6 +9,7 @@ from anatomy import degraded, to_image, to_k
 from scenes import HEAD, curved, error, result, textured
 
 from pecos_stream import PecosError, scan_from_arrays, sim
+from pecos_stream.mrd import Flag
 
 TISSUE = sim.Picture(textured())
 NOISY = sim.simulate(TISSUE, sim.cartesian(72, 2), sim.Faults(noise=0.15, phase=curved))
@@ -136,3 +137,19 @@ def test_a_noise_scan_at_another_gain_does_not_smooth_the_image_away():
     assert "less noise than was measured" in found.notes
     assert "less noise" not in right.notes
     assert error(found.pixels, right.pixels) < 0.02
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_signal_that_fits_no_coil_map_is_warned_of(batched, monkeypatch):
+    if batched:
+        monkeypatch.setattr("pecos_stream.recon.solvers.system._BATCH", 0)
+    scan = sim.simulate(HEAD, sim.cartesian(96, 2), sim.Faults(0.005, coils=8)).scan
+    assert not result(scan).warnings
+    # Outside the centre, the channels come in another order, and with more gain.
+    swapped = [
+        each
+        if each.head.flags & Flag.NOISE or abs(each.head.step_1 - 48) <= 21
+        else replace(each, data=3 * each.data[::-1])
+        for each in scan.readouts
+    ]
+    assert "fits no image under the coil maps" in result(replace(scan, readouts=swapped)).warnings
