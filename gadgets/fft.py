@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pecos_stream.chain import Context, Frame, GadgetSettings, Reconstruction, gadget
+from pecos_stream.chain.memory import is_small
 from pecos_stream.recon.arrays import Complex, Progress, Real
 from pecos_stream.recon.corrections.whitening import shading
 from pecos_stream.recon.maps.coils import absorb
@@ -44,7 +45,7 @@ def _work(frame: Frame, progress: Progress, samplings: Samplings) -> tuple[Recon
 def fft(frames: Iterator[Frame], settings: Settings, context: Context) -> Iterator[Reconstruction]:
     """Reconstruct conventionally: a zero-filled Fourier transform, with density compensation and gridding where the
     samples are off the grid, and the root sum of squares over the coils."""
-    for made, covered in context.map("fft", partial(_work, samplings=Samplings()), frames):
+    for made, covered in context.map("fft", partial(_work, samplings=Samplings()), frames, brief=is_small):
         if covered < 0.75:
             context.warn("The scan is undersampled, so its conventional image is aliased. Try the chain default.")
         yield made

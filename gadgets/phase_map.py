@@ -13,6 +13,7 @@ from pydantic import Field, PositiveFloat
 
 from pecos_stream.chain import Context, Frame, GadgetSettings, Notice, gadget
 from pecos_stream.chain.deadline import Overrun, deadline
+from pecos_stream.chain.memory import is_small
 from pecos_stream.errors import Cancelled, PecosError
 from pecos_stream.recon.arrays import Progress
 from pecos_stream.recon.corrections.zero_fill import without_zero_fill
@@ -89,7 +90,7 @@ def phase_map(frames: Iterator[Frame], settings: Settings, context: Context) -> 
     """Attach the low-resolution phase of each frame, or complex maps for its coils, taken from the Nyquist-sampled
     centre of k-space or from calibration lines. With neither, fit a constant or a plane."""
     work = partial(_work, settings=settings, samplings=Samplings(), deadline_s=context.deadline_s)
-    for frame, notices in context.map("phase map", work, frames):
+    for frame, notices in context.map("phase map", work, frames, brief=is_small):
         for notice in notices:
             (context.warn if notice.level == "warning" else context.note)(notice.text)
         yield frame

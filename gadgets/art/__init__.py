@@ -9,7 +9,7 @@ from time import time
 
 from pecos_stream.chain import Context, Frame, Reconstruction, gadget
 from pecos_stream.chain.deadline import deadline
-from pecos_stream.chain.memory import frame_bytes
+from pecos_stream.chain.memory import frame_bytes, is_small
 from pecos_stream.errors import PecosError
 from pecos_stream.recon.arrays import Progress, unwatched
 from pecos_stream.recon.solvers.denoising import Solution, solve
@@ -90,7 +90,7 @@ def _solved(frames: Iterator[Frame], settings: Settings, context: Context) -> It
             del frame
 
     pieces: list[Solution | str] = []
-    for result in context.map("art", partial(_work, settings=settings), items(), peak_bytes=_bytes):
+    for result in context.map("art", partial(_work, settings=settings), items(), peak_bytes=_bytes, brief=is_small):
         if isinstance(result, Made):
             yield result
             continue

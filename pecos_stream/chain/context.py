@@ -14,6 +14,7 @@ from ..mrd.header import Header
 from ..mrd.image import Image
 from ..recon.arrays import Progress
 from .executors import Executor, local_executor
+from .executors.local import is_local
 from .executors.ordered import OrderedMap
 from .memory import ScanMemory
 
@@ -91,16 +92,19 @@ class Context:
         items: Iterable[Item],
         *,
         peak_bytes: Callable[[Item], int] | None = None,
+        brief: Callable[[Item], bool] | None = None,
     ) -> Iterator[Result]:
         """Yield `work(item, progress)` for each item, in order and as soon as it is ready.
 
         Items may be worked on side by side or on another machine, so `work` must be picklable and must not
         hold the context. `items` is read in another thread; what it raises is raised here, after the results
         before it. An item waits until there is memory for it: `peak_bytes(item)`, or else what reconstructing the
-        frames in it takes.
+        frames in it takes. With `brief`, the caller's own thread reads the first item, and also works on it if
+        `brief(item)`; that saves a millisecond or two, but such work can be stopped only when it calls `progress`.
         """
         reserve = partial(self.memory.reserve, peak_bytes=peak_bytes)
-        results = OrderedMap(self.executor, work, items, partial(self.progress, step), self.check, reserve)
+        brief = brief if is_local(self.executor) else None
+        results = OrderedMap(self.executor, work, items, partial(self.progress, step), self.check, reserve, brief)
         self._feeders.append(results.feeder)
         return iter(results)
 

@@ -25,6 +25,7 @@ _CHECK_S = 0.1  # how soon a wait notices that the scan was cancelled
 _STEP_BYTES = 4 * MIB  # gathered samples are booked in such steps, so that a readout costs next to nothing
 _CHEAP_PIXELS = 1 << 18  # a frame below 512² costs little, so it gets its image however few its samples
 _TIGHT = 1 / 8  # of the budget; before a larger claim, what other threads have freed goes back to the system
+_SMALL_BYTES = 32 * MIB
 _DEEPEST = 3  # levels of tuples and lists searched for frames
 
 _changed = Condition()  # reentrant: an abandoned chain may be collected in a thread that holds it
@@ -216,6 +217,11 @@ def _ended(*report: object) -> None:
 def frame_bytes(frame: Frame) -> int:
     """The most memory that reconstructing it takes, by estimate."""
     return peak_bytes(frame.kspace, frame.grid, frame.field_hz, frame.warp)
+
+
+def is_small(item: object) -> bool:
+    """Whether it is a frame that is reconstructed in a moment: for `brief` in `Context.map`."""
+    return isinstance(item, Frame) and item.field_hz is None and frame_bytes(item) < _SMALL_BYTES
 
 
 def _frames_in(item: object, depth: int = _DEEPEST) -> Iterator[Frame]:

@@ -52,6 +52,11 @@ class _Local:
         """The pool belongs to the process."""
 
 
+def is_local(executor: Executor) -> bool:
+    """Whether its work might as well be done by whoever hands it over."""
+    return isinstance(executor, _Local)
+
+
 def local_executor(width: int | None = None) -> Executor:
     """Threads of this process: `width` for each gadget and scan, by default as many as there are cores."""
     return _Local(width or cores())
