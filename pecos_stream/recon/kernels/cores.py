@@ -48,12 +48,17 @@ def _cut(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
     return list(pairwise(start + (stop - start) * part // parts for part in range(parts + 1)))
 
 
+def is_large(values: int) -> bool:
+    """Whether work on that many is worth sharing out."""
+    return values >= 2 * _WORTHWHILE
+
+
 def share_out(work: Callable[[int, int], None], count: int, values: int) -> None:
     """Call `work(start, stop)` over `range(count)`, which stands for that many `values`, on the cores that are free.
 
     There is a `checkpoint` before each call, and a large range is cut into many.
     """
-    if count < 2 or values < 2 * _WORTHWHILE:
+    if count < 2 or not is_large(values):
         checkpoint()
         work(0, count)
         return

@@ -11,10 +11,9 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
-from .simd import WIDTH, Lanes, inline, kernel, load, spread, store, swapped
+from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, spread, store, swapped
 
 COLUMNS = WIDTH // 2
-_TIMES_I = np.tile(np.array([-1, 1], np.float32), COLUMNS)
 _SIN_3 = float(np.sin(2 * np.pi / 3))
 _COS_5, _COS_25, _SIN_5, _SIN_25 = (float(f(2 * np.pi * j / 5)) for f in (np.cos, np.sin) for j in (1, 2))
 
@@ -149,7 +148,7 @@ def transform(
     of their rows; other places start at zero. `gains` holds one tile for every eight columns, or nothing. The tiles
     from `start` to `stop` are done, in the work space `spare`, which is one vector longer than a tile.
     """
-    size, i = len(roots) // 2, load(_TIMES_I, 0)
+    size, i = len(roots) // 2, load(TIMES_I, 0)
     tile = spare[-np.int64(spare.ctypes.data) % (4 * WIDTH) // 4 :][: size * WIDTH]  # on a cache line
     for first in range(start * COLUMNS, stop * COLUMNS, COLUMNS):
         for at in range(0, size * WIDTH, WIDTH):

@@ -10,6 +10,7 @@ which it gets from `load_register` and `spread_register`.
 import math
 import operator
 from collections.abc import Callable
+from ctypes import addressof, c_char
 from functools import partial
 from typing import Any, cast
 
@@ -31,6 +32,7 @@ _AVX512 = "+avx512f" in _FEATURES.split(",")
 WIDTH = 16
 REGISTER = WIDTH if _AVX512 else WIDTH // 2
 Lanes = Any
+TIMES_I = np.tile(np.array([-1, 1], np.float32), WIDTH // 2)  # `swapped` complex values times this are i times them
 
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering: sums come out the same on every run
@@ -52,7 +54,7 @@ def blank(shape: tuple[int, ...]) -> Array:
 
 
 def _on_cache_line(spare: Array) -> Array:
-    start = -spare.ctypes.data % (4 * WIDTH) // 4
+    start = -addressof(c_char.from_buffer(spare)) % (4 * WIDTH) // 4  # a third of the time of `spare.ctypes`
     return spare[start : start - WIDTH]
 
 
@@ -153,10 +155,15 @@ def store(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
     return (types.none(array, at, lanes), lower) if _holds_floats(array) and isinstance(lanes, _LanesType) else None
 
 
-@primitive
-def swapped(typing: Any, lanes: Any) -> Any:
-    """Each pair of lanes exchanged: the real and imaginary parts of eight complex values."""
-    return lanes(lanes), lambda context, builder, signature, values: _shuffled(builder, values[0], lambda j: j ^ 1)
+def _picker(source: Callable[[int], int]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffled(builder, values[0], source)
+
+    return primitive(lambda typing, lanes: (lanes(lanes), lower))
+
+
+# Of eight complex values: their real and imaginary parts exchanged, or one of them in both lanes.
+swapped, real_parts, imaginary_parts = _picker(lambda j: j ^ 1), _picker(lambda j: j & ~1), _picker(lambda j: j | 1)
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:

@@ -1,14 +1,15 @@
 """Convolution. MᴴWM is one (Toeplitz embedding), so its cost does not depend on the number of samples."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Complex, Real, Shape
-from ..kernels.cores import checkpoint, share_out
-from ..kernels.fft import COLUMNS, Plan, fast_length, plan, transform
+from ..kernels.cores import checkpoint, is_large, share_out
+from ..kernels.fft import COLUMNS, fast_length, plan, transform
 from ..kernels.simd import WIDTH, aligned, blank
 
 _FLAT = 2e-4
@@ -46,24 +47,15 @@ def transfer_function(psf: Complex, shape: Shape) -> Real:
     return np.multiply(spectrum.real, psf.size, dtype=np.float32, order="C")
 
 
-@dataclass(frozen=True)
-class _Axis:
-    plan: Plan
-    pixels: Array  # their rows in a tile
-    kept: Array  # the rows of the frequencies that pass
-    inner: int  # values from one row to the next
-    floats: int  # in an image, once this axis and those before it are transformed
+class _Pass(NamedTuple):
+    """One call of `transform`. Its source and target are places in a list: the image, the result, the work space."""
 
-    def run(self, source: Array, target: Array, forward: bool, gains: Array, back: bool, alone: bool) -> None:
-        rows_in, rows_out = self.pixels if forward else self.kept, self.pixels if back else self.kept
-        radices, roots = self.plan.radices, self.plan.roots
-
-        def work(start: int, stop: int) -> None:
-            spare = np.empty(WIDTH * (len(roots) // 2 + 1), np.float32)
-            arrays = source, rows_in, target, rows_out
-            transform(*arrays, self.inner, radices, roots, forward, gains, back, spare, start, stop)
-
-        share_out(work, -(-len(source) // (WIDTH * len(rows_in))), len(source) // 2 if alone else 0)
+    source: int
+    source_rows: Array
+    target: int
+    target_rows: Array
+    how: tuple[int, Array, Array, bool, Array, bool]  # from `inner` to `back`
+    tiles: int
 
 
 class Convolution:
@@ -75,8 +67,10 @@ class Convolution:
     def __init__(self, transfer: Real, shape: Shape) -> None:
         active, sizes = [a for a in range(3) if transfer.shape[a] > 1], list(shape)
         floor = _FLAT * np.abs(transfer).max()
-        self._axes: list[_Axis] = []
-        scale = 1.0
+        there: list[_Pass] = []
+        back: list[_Pass] = []
+        self._floats: list[int] = []  # of an image after each pass on the way there
+        scale, self._longest = 1.0, 1
         for axis in active:
             size = transfer.shape[axis]
             if plan(size) is None:  # an awkward period is quicker padded
@@ -88,35 +82,55 @@ class Convolution:
             if axis != active[-1]:  # later axes skip the frequencies that do not pass
                 strongest = np.abs(transfer).max(axis=tuple(a for a in range(3) if a != axis))
                 kept = np.flatnonzero(strongest[chosen.frequencies] >= floor)
+            tiles, pixels = -(-prod(sizes) // (COLUMNS * shape[axis])), np.arange(shape[axis])
             transfer, sizes[axis] = transfer.take(chosen.frequencies[kept], axis), len(kept)
-            self._axes.append(_Axis(chosen, np.arange(shape[axis]), kept, prod(shape[axis + 1 :]), 2 * prod(sizes)))
-        self._gains = _tiled(np.broadcast_to(transfer * scale, sizes), active[-1]) if active else transfer
+            self._longest = max(self._longest, len(chosen.frequencies))
+            way, made = (prod(shape[axis + 1 :]), chosen.radices, chosen.roots), len(there) + 2
+            source, target = (made - 1, made - 1) if there else (0, 1)
+            if axis == active[-1]:
+                gains = _tiled(np.broadcast_to(transfer * scale, sizes), axis)
+                there.append(_Pass(source, pixels, target, pixels, (*way, True, gains, True), tiles))
+            else:
+                there.append(_Pass(source, pixels, made, kept, (*way, True, _NO_GAINS, False), tiles))
+                back.append(_Pass(made, kept, target, pixels, (*way, False, _NO_GAINS, True), tiles))
+                self._floats.append(2 * prod(sizes))
+        self._passes, self._gain = there + back[::-1], np.float32(transfer.flat[0])
+        self._largest = max([prod(shape), *(floats // 2 for floats in self._floats)])
         self._spare: list[list[Array]] = []  # work space that no thread is using
 
-    def __call__(self, images: Array) -> Complex:
-        """The result is a new array."""
-        if not self._axes:
-            return np.asarray(images * self._gains, np.complex64)
-        result = blank(images.shape)
-        sources, targets = _floats(np.ascontiguousarray(images, np.complex64)), _floats(result)
+    def __call__(self, images: Array, out: Complex | None = None) -> Complex:
+        """The result is a new array, or the contiguous `out`, which may be `images` itself."""
+        out = blank(images.shape) if out is None else out
+        if not self._passes:
+            return np.multiply(images, self._gain, out=out, casting="same_kind")
+        targets = _floats(out)
+        sources = targets if images is out else _floats(np.ascontiguousarray(images, np.complex64))
         share_out(partial(self._convolve, sources, targets), len(sources), images.size)
-        return result
+        return out
 
     def _convolve(self, images: Array, results: Array, start: int, stop: int) -> None:
-        (*early, last), alone = self._axes, len(images) == 1
         try:
-            between = self._spare.pop()
+            space = self._spare.pop()
         except IndexError:
-            between = [aligned(axis.floats) for axis in early]
+            space = [*map(aligned, self._floats), self._tile()]
+        large, alone = is_large(self._largest), len(images) == 1
         for coil in range(start, stop):
-            checkpoint()
-            sources, targets = [images[coil], *between], [results[coil], *between]
-            for step, axis in enumerate(early):
-                axis.run(sources[step], between[step], True, _NO_GAINS, False, alone)
-            last.run(sources[-1], targets[-1], True, self._gains, True, alone)
-            for step in reversed(range(len(early))):
-                early[step].run(between[step], targets[step], False, _NO_GAINS, True, alone)
-        self._spare.append(between)
+            if coil > start:
+                checkpoint()
+            arrays = images[coil], results[coil], *space
+            for source, source_rows, target, target_rows, how, tiles in self._passes:
+                if large:
+                    work = partial(transform, arrays[source], source_rows, arrays[target], target_rows, *how)
+                    share_out(partial(self._some_tiles, work), tiles, self._largest if alone else 0)
+                else:
+                    transform(arrays[source], source_rows, arrays[target], target_rows, *how, space[-1], 0, tiles)
+        self._spare.append(space)
+
+    def _some_tiles(self, work: Callable[[Array, int, int], None], start: int, stop: int) -> None:
+        work(self._tile(), start, stop)
+
+    def _tile(self) -> Array:
+        return np.empty(WIDTH * (self._longest + 1), np.float32)
 
 
 def _floats(images: Complex) -> Array:

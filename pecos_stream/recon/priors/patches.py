@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ _BLOCK = 250_000  # and in a volume's, where smaller ones would be mostly margin
 _LEAST = 1e-7  # a level that shrinks nothing, for an object of level 1
 # An error in the phase map shows the real part's edges in the imaginary part, so some of their power counts there.
 _KIN = np.tile(np.array([0, 0.1], np.float32), WIDTH // 2)
-_NONE = np.zeros(0, np.float32)
+_NO_PILOT = np.zeros((0, 0, 0), np.complex64)
 
 
 @inline
@@ -84,7 +85,7 @@ def _add(sums: Array, at: int, value: Lanes, weight: Lanes) -> None:
     store(sums, at, load(sums, at) + value * weight)
 
 
-@kernel
+@inline
 def _shrink(
     planes: Array,
     pilot: Array,
@@ -150,7 +151,7 @@ def _shrink(
                 _add(sums, at + to[7], x[7], weight)
 
 
-@kernel
+@inline
 def _divide(sums: Array, weights: Array, behind: Array) -> None:
     """By the weights of the patches that hold each pixel. Those start `behind[grid, plane]` it."""
     plane, width = len(sums) // PLACES, weights.shape[1]
@@ -162,7 +163,7 @@ def _divide(sums: Array, weights: Array, behind: Array) -> None:
             store(sums, place * plane + at, load(sums, place * plane + at) / total)
 
 
-@kernel
+@inline
 def _copy(image: Array, planes: Array, z: Array, y: Array, x: Array, back: bool) -> None:
     """Each axis has two rows: the pixels, and what they add to a place in `planes`. Unsigned, so as not to wrap."""
     for k in range(z.shape[1]):
@@ -174,6 +175,55 @@ def _copy(image: Array, planes: Array, z: Array, y: Array, x: Array, back: bool)
             else:
                 for i in range(x.shape[1]):
                     part[x[1, i]] = line[x[0, i]]
+
+
+@kernel
+def _filter(
+    image: Complex,
+    pilot: Complex,
+    real_level: float,
+    imaginary_level: float,
+    damping: float,
+    first_grid: int,
+    last_grid: int,
+    out: Complex,
+    cube: bool,
+    roughness: Array,
+    grids: Array,
+    behind: Array,
+    local: Array,
+    whole: tuple[Array, Array, Array],
+    core: tuple[Array, Array, Array],
+    space: Array,
+    weights: Array,
+) -> None:
+    """One tile, from `image` to `out`. An empty `pilot` asks for a threshold."""
+    layers = space[4 * _PATCH :].reshape(3, -1)
+    planes, guide, sums = layers[0], layers[1], layers[2]
+    precision = space[2 * _PATCH : (4 if damping else 3) * _PATCH]
+    for at in range(0, WIDTH, 2):
+        precision[at], precision[at + 1] = max(real_level, _LEAST) ** -2, max(imaginary_level, _LEAST) ** -2
+    for place in range(PLACES):
+        store(precision, place * WIDTH, load(precision, 0))
+        store(space, (3 * PLACES + place) * WIDTH, spread(1 / (1 + damping * roughness[place])))
+    for at in range(0, WIDTH, 2):
+        precision[at] = _LEAST**-2
+    for source, target in ((image, planes), (pilot, guide)):
+        if len(source):
+            _copy(source.view(np.uint64), target.view(np.uint64), whole[0], whole[1], whole[2], False)
+    _shrink(
+        planes,
+        guide[: len(guide) if len(pilot) else 0],
+        local,
+        grids[first_grid:last_grid],
+        precision,
+        cube,
+        space,
+        sums,
+        weights,
+    )
+    _divide(sums, weights, behind[first_grid:last_grid])
+    _copy(out.view(np.uint64), sums.view(np.uint64), core[0], core[1], core[2], True)
 
 
 @dataclass(frozen=True)
@@ -228,7 +278,8 @@ class _Layout:
         for grid, shift in zip(self.grids, _shifts(self.cube), strict=True):
             z, y, x = (place[by : by + p] for place, by, p in zip(places, shift, patch, strict=True))
             grid.reshape(-1)[order] = 2 * np.add.outer(np.add.outer(z, y), x).ravel()
-        self.behind = np.sort(self.grids.reshape(PLACES, -1), axis=1) % (2 * plane)
+        self.grids = np.concatenate([self.grids] * 2)  # so that a range of them can wrap around
+        self.behind = np.sort(self.grids.reshape(-1, PLACES), axis=1) % (2 * plane)
 
 
 def _shifts(cube: bool) -> Array:
@@ -265,50 +316,29 @@ class Patches:
         `levels` are the thresholds of the real and the imaginary part. A patch keeps the mean of its real part.
         `damping` is the weight of a penalty ½‖∇x‖² within each patch.
         """
-        gains = (1 / (1 + np.float32(damping) * self._layout.roughness)).repeat(WIDTH) if damping else _NONE
-        self._run(image, None, levels, grids, gains, out)
+        self._run(image, _NO_PILOT, levels, float(damping), grids, out)
 
     def wiener(self, image: Complex, pilot: Complex, noise: float, grids: int) -> Complex:
         """The Wiener filter in each patch, with the signal's power taken from `pilot`, an earlier estimate."""
         out = np.empty_like(image)
-        self._run(image, pilot, (noise, noise), grids, _NONE, out)
+        self._run(image, pilot, (noise, noise), 0.0, grids, out)
         return out
 
     def _run(
-        self, image: Complex, pilot: Complex | None, levels: tuple[float, float], grids: int, gains: Array, out: Complex
+        self, image: Complex, pilot: Complex, levels: tuple[float, float], damping: float, grids: int, out: Complex
     ) -> None:
-        precision = np.empty((PLACES, WIDTH // 2, 2), np.float32)
-        precision[:] = [max(level, _LEAST) ** -2 for level in levels]
-        precision[0, :, 0] = _LEAST**-2
-        chosen = np.arange(self._next, self._next + grids) % PLACES
-        self._next += grids
-        work = partial(self._tiles, image, pilot, chosen, np.concatenate([precision.ravel(), gains]), out)
-        share_out(work, len(self._local), image.size * grids // 4)
+        first, self._next = self._next, (self._next + grids) % PLACES
+        task = image, pilot, float(levels[0]), float(levels[1]), damping, first, first + grids, out
+        share_out(partial(self._tiles, task), len(self._local), image.size * grids // 4)
 
-    def _tiles(
-        self,
-        image: Complex,
-        pilot: Complex | None,
-        chosen: Array,
-        precision: Array,
-        out: Complex,
-        first: int,
-        last: int,
-    ) -> None:
+    def _tiles(self, task: tuple[Any, ...], first: int, last: int) -> None:
         layout = self._layout
         try:
             space = self._spare.pop()
         except IndexError:
-            space = (aligned(2 * _PATCH), *aligned(3, layout.floats), aligned(PLACES, 2 * layout.floats // PLACES))
-        work, planes, guide, sums, weights = space
-        grids, behind = layout.grids[chosen], layout.behind[chosen]
-        for tile, local in zip(layout.tiles[first:last], self._local[first:last], strict=True):
-            _copy(image.view(np.uint64), planes.view(np.uint64), *tile.whole, False)
-            if pilot is not None:
-                _copy(pilot.view(np.uint64), guide.view(np.uint64), *tile.whole, False)
-            _shrink(
-                planes, _NONE if pilot is None else guide, local, grids, precision, layout.cube, work, sums, weights
-            )
-            _divide(sums, weights, behind)
-            _copy(out.view(np.uint64), sums.view(np.uint64), *tile.core, True)
+            space = aligned(4 * _PATCH + 3 * layout.floats), aligned(PLACES, 2 * layout.floats // PLACES)
+        tables = layout.cube, layout.roughness, layout.grids, layout.behind
+        for number in range(first, last):
+            tile = layout.tiles[number]
+            _filter(*task, *tables, self._local[number], tile.whole, tile.core, *space)
         self._spare.append(space)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Complex, Progress, Real, unwatched
 from ..priors.spots import spots
 from .simultaneous import Fit, Schedule, iterate
-from .system import MARGIN, System
+from .system import MARGIN, Descent, System
 
 Denoise = Literal["off", "light", "normal", "strong"]
 
@@ -51,10 +51,10 @@ class Solution:
 
 def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
     """The images after plain gradient steps, which return what the prior took from the measured samples."""
-    system = fit.system
+    system, descend = fit.system, Descent(fit.system)
     stepped = [np.empty_like(image) for image in fit.images]
     powers: list[float] = []
-    system.descend(fit.images, 1 / system.norm, stepped, powers=powers)
+    descend(fit.images, 1 / system.norm, stepped, powers=powers)
     misfit = sum(float(np.linalg.norm(a - b)) ** 2 for a, b in zip(stepped, fit.images, strict=True)) * system.norm**2
     stray = max(0.0, sum(powers) - misfit)
     before = fit.images
@@ -63,16 +63,16 @@ def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
             a + np.float32(step / (step + 3)) * (a - b) for a, b in zip(stepped, before, strict=True)
         ]
         before, stepped = stepped, [np.empty_like(image) for image in ahead]
-        system.descend(ahead, 1 / system.norm, stepped)
+        descend(ahead, 1 / system.norm, stepped)
     return stepped, misfit, stray
 
 
 def _polished(fit: Fit, noise: float) -> Fit:
     """A few more gradient steps under the Wiener filter, which lets in the faint detail that a threshold shuts out."""
-    system, images, ahead = fit.system, fit.images, fit.images
+    system, descend, images, ahead = fit.system, Descent(fit.system), fit.images, fit.images
     stepped, level = [np.empty_like(image) for image in images], _ROUND_LEVEL * noise / sqrt(system.norm)
     for _ in range(_ROUNDS):
-        system.descend(ahead, 1 / system.norm, stepped)
+        descend(ahead, 1 / system.norm, stepped)
         before = images
         images = [fit.patches.wiener(new, old, level, _GRIDS // 4) for new, old in zip(stepped, before, strict=True)]
         ahead = [new + np.float32(_ROUND_MOMENTUM) * (new - old) for new, old in zip(images, before, strict=True)]

@@ -6,44 +6,54 @@ Those that end in `first` and `last` work on that range of the pixels, so that c
 import numpy as np
 
 from ..arrays import Complex, Real
-from ..kernels.simd import inline, kernel
+from ..kernels.fft import COLUMNS
+from ..kernels.simd import TIMES_I, WIDTH, Lanes, imaginary_parts, inline, kernel, load, real_parts, store, swapped
 
 _RINGING = np.float32(0.3)  # of the object's level: the deepest undershoot beside a thin, bright wall
+
+
+@inline
+def _times(a: Lanes, b: Lanes, i: Lanes) -> Lanes:
+    """a·b, or with -i for `i`, conj(a)·b."""
+    return real_parts(a) * b + imaginary_parts(a) * (swapped(b) * i)
+
+
+@inline
+def _part(image: Complex, first: int, last: int) -> tuple[Complex, Real]:
+    """A range of the pixels, and as floats as many of them as fill whole vectors."""
+    part = image.reshape(-1)[first:last]
+    return part, part[: len(part) // COLUMNS * COLUMNS].view(np.float32)
 
 
 @kernel
 def expand(maps: Complex, image: Complex, coils: Complex, first: int, last: int) -> None:
     """coils ← maps·image."""
-    x = image.reshape(-1)[first:last]
+    (x, xs), i = _part(image, first, last), load(TIMES_I, 0)
     for c in range(len(maps)):
-        s, out = maps[c].reshape(-1)[first:last], coils[c].reshape(-1)[first:last]
-        for i in range(len(x)):
-            out[i] = s[i] * x[i]
+        (s, ss), (out, outs) = _part(maps[c], first, last), _part(coils[c], first, last)
+        for at in range(0, len(xs), WIDTH):
+            store(outs, at, _times(load(ss, at), load(xs, at), i))
+        for at in range(len(xs) // 2, len(x)):
+            out[at] = s[at] * x[at]
 
 
 @kernel
 def descend(
-    maps: Complex,
-    data: Complex,
-    predicted: Complex,
-    step: np.float32,
-    start: Complex,
-    image: Complex,
-    first: int,
-    last: int,
+    maps: Complex, data: Complex, predicted: Complex, step: float, start: Complex, image: Complex, first: int, last: int
 ) -> None:
     """predicted ← data - predicted; image ← start + step·Σ conj(maps)·(that residual)."""
-    x, out = start.reshape(-1)[first:last], image.reshape(-1)[first:last]
-    for i in range(len(x)):
-        out[i] = x[i]
+    (x, xs), (out, outs), minus_i = _part(start, first, last), _part(image, first, last), load(TIMES_I, 0) * -1.0
     for c in range(len(maps)):
-        s, b = maps[c].reshape(-1)[first:last], data[c].reshape(-1)[first:last]
-        r = predicted[c].reshape(-1)[first:last]
-        for i in range(len(x)):
-            r[i] = b[i] - r[i]
-        for i in range(len(x)):
-            u, v = s[i].real * r[i].real + s[i].imag * r[i].imag, s[i].real * r[i].imag - s[i].imag * r[i].real
-            out[i] = complex(out[i].real + step * u, out[i].imag + step * v)
+        (s, ss), (b, bs) = _part(maps[c], first, last), _part(data[c], first, last)
+        r, rs = _part(predicted[c], first, last)
+        for at in range(0, len(xs), WIDTH):
+            residual = load(bs, at) - load(rs, at)
+            store(rs, at, residual)
+            store(outs, at, load(xs, at) + _times(load(ss, at), residual, minus_i) * step)
+        for at in range(len(xs) // 2, len(x)):
+            r[at] = b[at] - r[at]
+            out[at] = x[at] + s[at].conjugate() * r[at] * np.float32(step)
+        x, xs = out, outs
 
 
 @inline

@@ -17,7 +17,7 @@ from ..model.smoothing import low_pass
 from ..priors.patches import Patches
 from ..priors.weights import Regulariser
 from . import elementwise
-from .system import System
+from .system import Descent, System
 
 # These were tuned together, on `benchmarks/measured.py` and `benchmarks/against_fft.py`. The object's level is 1.
 _FIRST = 0.15  # the level of the aliasing that the first iteration shrinks away; coils need half of it
@@ -106,7 +106,8 @@ class _Iteration:
 
     def __init__(self, system: System, schedule: Schedule) -> None:
         shape, sets, rule = system.grid.shape, len(system.maps), schedule.regulariser
-        self.system, self.schedule, self.patches = system, schedule, Patches(shape, system.spread)
+        self.schedule, self.patches = schedule, Patches(shape, system.spread)
+        self._take(system)
         self.images, self.ahead, self._stepped = map(list, aligned(3, sets, *shape, 2).view(np.complex64)[..., 0])
         self._flat = aligned(2 * (system.grid.size + 2 * shape[2])).view(np.complex64)
         self._shrunk = self._flat[shape[2] : -shape[2]].reshape(shape)
@@ -118,17 +119,20 @@ class _Iteration:
         sparse = min(max(_SPARSE / max(system.covered * len(system.images), 1e-3), 1) ** 3, 10)
         self._damping = max(sparse * min(per_noise * system.noise, most), least) if reaches_out else 0.0
 
+    def _take(self, system: System) -> None:
+        # Only doubtful maps are corrected by the residual, which must then hold all coils.
+        self.system, self._descent = system, Descent(system, whole=not system.centred)
+
     def descend(self, step: float, first: bool) -> Complex:
         """Take the gradient step, and return the residual before it."""
-        whole = not self.system.centred  # only doubtful maps are corrected by it
         if first:
-            return self.system.descend([], step, self._stepped, self.ahead, whole)
+            return self._descent([], step, self._stepped, self.ahead)
         if (rule := self.schedule.regulariser) and self._smoothed:
             rate, edge, grid = np.float32(step * rule.smoothness), np.float32(rule.edge), self.system.grid
             for source, target in zip(self.ahead, self._smoothed, strict=True):
                 diffuse = partial(elementwise.diffuse, source.view(np.float32), rate, edge, target.view(np.float32))
                 share_out(diffuse, grid.shape[0] * grid.shape[1], grid.size)
-        return self.system.descend(self.ahead, step, self._stepped, self._smoothed, whole)
+        return self._descent(self.ahead, step, self._stepped, self._smoothed)
 
     def constrain(self, step: float, level: float, momentum: float, grids: int, hard: bool) -> None:
         """Apply the prior, for noise and aliasing of that level, and the constraint."""
@@ -159,7 +163,7 @@ class _Iteration:
             maps = system.maps[0] * turn
             self.images[0] *= turn.conj()
             self.ahead[0] *= turn.conj()
-        self.system = replace(system, maps=(maps, *system.maps[1:]))
+        self._take(replace(system, maps=(maps, *system.maps[1:])))
 
 
 def _unexplained(system: System, residual: Complex) -> float:

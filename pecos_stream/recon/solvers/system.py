@@ -58,42 +58,6 @@ class System:
         """Whether most of what the trajectory reaches was not measured, even with the coils."""
         return self.covered * len(self.images) < 0.35
 
-    def descend(
-        self,
-        at: list[Complex],
-        step: float,
-        out: list[Complex],
-        start: list[Complex] | None = None,
-        whole: bool = False,
-        powers: list[float] | None = None,
-    ) -> Complex:
-        """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). Returns the residual of the last batch of coils.
-
-        An empty `at` stands for zero. With `whole` all coils are one batch, unless the frame is `batched`.
-        `powers` is given the energy of each batch's residual.
-        """
-        size, start = self.grid.size, start or at
-        in_cache = not whole and isinstance(self.normal, Convolution)  # a field map's operator prefers many coils
-        batch = max(1, (min(_CACHED * max(1, cores() - 1), _BATCH) if in_cache else _BATCH) // size)
-        for first in range(0, len(self.images), batch):
-            coils = slice(first, first + batch)
-            data = self.images[coils]
-            residual = self._predicted(coils, at) if at else np.zeros_like(data)
-            for number, (maps, source, target) in enumerate(zip(self.maps, out if first else start, out, strict=True)):
-                predicted = data - residual if number else residual
-                work = partial(elementwise.descend, maps[coils], data, predicted, np.float32(step), source, target)
-                share_out(work, size, data.size)
-            if powers is not None:
-                powers.append(float(np.vdot(residual, residual).real))
-        return residual
-
-    def _predicted(self, coils: slice, at: list[Complex]) -> Complex:
-        seen = blank(self.images[coils].shape)
-        share_out(partial(elementwise.expand, self.maps[0][coils], at[0], seen), self.grid.size, seen.size)
-        for maps, image in zip(self.maps[1:], at[1:], strict=True):
-            seen += maps[coils] * image
-        return np.ascontiguousarray(self.normal(seen), np.complex64)
-
     @property
     def batched(self) -> bool:
         """Whether the coils are too many to be worked on at once."""
@@ -114,3 +78,52 @@ class System:
                 normal=Convolution(transfer, grid.shape),
                 spread=None if self.spread is None else cut(self.spread),
             )
+
+
+class Descent:
+    """Gradient steps on one system. With `whole` all coils are one batch, unless the frame is `batched`."""
+
+    def __init__(self, system: System, whole: bool = False) -> None:
+        self._size, self._normal, images = system.grid.size, system.normal, system.images
+        in_cache = not whole and isinstance(self._normal, Convolution)  # a field map's operator prefers many coils
+        batch = max(1, (min(_CACHED * max(1, cores() - 1), _BATCH) if in_cache else _BATCH) // self._size)
+        seen = blank(images[:batch].shape)
+        self._batches = [
+            (images[coils], [maps[coils] for maps in system.maps], seen[: len(images[coils])])
+            for coils in (slice(first, first + batch) for first in range(0, len(images), batch))
+        ]
+
+    def __call__(
+        self,
+        at: list[Complex],
+        step: float,
+        out: list[Complex],
+        start: list[Complex] | None = None,
+        powers: list[float] | None = None,
+    ) -> Complex:
+        """out ← (start, or at) + step·mapsᴴ·(b - A·maps·at). An empty `at` stands for zero.
+
+        Returns the residual of the last batch, which lasts until the next step. `powers` is given each one's energy.
+        """
+        sources = start or at
+        for data, sets, seen in self._batches:
+            residual = self._predicted(sets, at, seen)
+            for number, maps in enumerate(sets):
+                predicted = data - residual if number else residual
+                work = partial(elementwise.descend, maps, data, predicted, step, sources[number], out[number])
+                share_out(work, self._size, data.size)
+            if powers is not None:
+                powers.append(float(np.vdot(residual, residual).real))
+            sources = out
+        return residual
+
+    def _predicted(self, sets: list[Complex], at: list[Complex], seen: Complex) -> Complex:
+        if not at:
+            seen.fill(0)
+            return seen
+        share_out(partial(elementwise.expand, sets[0], at[0], seen), self._size, seen.size)
+        for number in range(1, len(sets)):
+            seen += sets[number] * at[number]
+        if isinstance(self._normal, Convolution):
+            return self._normal(seen, seen)
+        return np.ascontiguousarray(self._normal(seen), np.complex64)

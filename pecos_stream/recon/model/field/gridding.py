@@ -12,14 +12,13 @@ import numpy as np
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, cores, share_out
 from ...kernels.fft import COLUMNS, fast_length, plan, transform
-from ...kernels.simd import WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
+from ...kernels.simd import TIMES_I, WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
 from ..grid import Grid
 
 # Together these err by about 0.3 %, and by 1 % for the outermost pixels.
 _K_TAPS, _K_OVERSAMPLING = 4, 4 / 3
 _TIME_TAPS, _TIME_OVERSAMPLING = 5, 1.2
 _SHARED_PIXELS = 1 << 20  # in the work spaces of further cores, at 400 bytes each
-_TIMES_I = np.tile(np.array([-1, 1], np.float32), COLUMNS)
 _NO_GAINS = np.zeros(0, np.float32)
 
 
@@ -39,7 +38,7 @@ def _gridding(places: Real, conjugate: Real, taps: int, oversampling: float) -> 
 @kernel
 def _turn(source: Real, field_hz: Real, time_s: float, add: bool, target: Real, spare: Real) -> None:
     """Set `target`, or add to it: `source` times exp(-2πi·field·time). Both are `[pixel, coil]`."""
-    i = load(_TIMES_I, 0)
+    i = load(TIMES_I, 0)
     for first in range(0, len(field_hz), WIDTH):
         cos, sin = cos_sin(load(field_hz, first) * -time_s)
         store(spare, 0, cos)
