@@ -1,6 +1,6 @@
 """Fold oversampled readouts as they arrive."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from statistics import median
 
@@ -9,7 +9,6 @@ import numpy as np
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Placed
 from pecos_stream.chain.readouts import PlacedRun
-from pecos_stream.mrd.runs import cut
 from pecos_stream.recon.model.condensing import Folder
 from pecos_stream.recon.model.noise import outside_fov
 from pecos_stream.recon.model.samples import Samples
@@ -27,41 +26,39 @@ def fold(readouts: Iterator[Placed | PlacedRun], settings: Settings) -> Iterator
     work after the last readout does not grow with the oversampling. Where no noise scan gave the noise level, take it
     from the band outside the FOV. Leave this gadget out of a chain with the sequential schedule."""
     folder, level = Folder(), _Level()
-    for placed in cut(readouts, level.together):
+    for placed in readouts:
         if isinstance(placed, Placed):
             level.look(placed.samples)
             yield Placed(placed.head, level.given(folder(placed.samples)))
         else:
-            level.count += len(placed)
-            folded = _folded_lines(folder, placed.samples) if placed.parallel else map(folder, placed.samples)
-            yield PlacedRun(placed.heads, list(map(level.given, folded)), placed.parallel)
+            level.give_all(placed.samples)
+            folded = _folded_lines(folder, placed.samples) if placed.parallel else list(map(folder, placed.samples))
+            yield PlacedRun(placed.heads, folded, placed.parallel)
 
 
 def _folded_lines(folder: Folder, lines: list[Samples]) -> list[Samples]:
-    """Lines that share their kx are folded at one go, as if they were the coils of one."""
-    first = folder(lines[0])
-    if first is lines[0]:
-        return lines
-    data = folder(lines[0].with_data(np.concatenate([line.data for line in lines]))).data
-    return [
-        Samples(
-            own, (line.k[0], line.k[1], first.k[2]), line.start_s, line.dwell_s, line.noise, first.weight, first.index
-        )
-        for line, own in zip(lines, data.reshape(len(lines), *first.data.shape), strict=True)
-    ]
+    """In place. Lines that share their kx are folded at one go, as if they were the coils of one."""
+    families: defaultdict[int, list[Samples]] = defaultdict(list)
+    for line in lines:
+        families[id(line.k[2])].append(line)
+    for family in families.values():
+        if not folder.shortens(first := family[0]):
+            continue
+        whole = folder(first.with_data(np.concatenate([line.data for line in family])))
+        kx, weight, index = whole.k[2], whole.weight, whole.index
+        for line, data in zip(family, whole.data.reshape(len(family), len(first.data), -1), strict=True):
+            line.data, line.k, line.weight, line.index = data, (line.k[0], line.k[1], kx), weight, index
+    return lines
 
 
 class _Level:
     """The noise level of readouts that come without one. It is measured on a few of them."""
 
     def __init__(self) -> None:
-        self.count = 0  # of all readouts so far
+        self._count = 0  # of all readouts so far
         self._levels: deque[float] = deque(maxlen=31)
         self._noise: float | None = None
         self._misses = 0  # looks in a row that found no band
-
-    def together(self, run: PlacedRun) -> int:
-        return max(self._until_look(), 1) if run.samples[0].noise is None else len(run)
 
     def look(self, samples: Samples) -> None:
         if samples.noise is None and not self._until_look():
@@ -69,7 +66,7 @@ class _Level:
                 self._levels.append(level)
                 self._noise = median(self._levels)
             self._misses = 0 if level else self._misses + 1
-        self.count += 1
+        self._count += 1
 
     def given(self, samples: Samples) -> Samples:
         if self._noise is not None and samples.noise is None:
@@ -77,7 +74,20 @@ class _Level:
             return Samples(data, k, samples.start_s, samples.dwell_s, self._noise, samples.weight, samples.index)
         return samples
 
+    def give_all(self, run: list[Samples]) -> None:
+        """`look` and `given` for each, in place."""
+        if run[0].noise is not None:
+            self._count += len(run)
+            return
+        at = 0
+        while at < len(run):
+            self.look(run[at])
+            alike = run[at : at + 1 + self._until_look()]
+            for samples in () if self._noise is None else alike:
+                samples.noise = self._noise
+            at, self._count = at + len(alike), self._count + len(alike) - 1
+
     def _until_look(self) -> int:
         # A prime stride falls on every slice of an interleaved scan in turn.
         stride = 11 if max(len(self._levels), self._misses) < _EARLY else 211
-        return 0 if self.count < 3 else -self.count % stride
+        return 0 if self._count < 3 else -self._count % stride

@@ -104,11 +104,12 @@ class _Power:
     def _steps(self) -> dict[int, tuple[Real, Profile]]:
         """Each line's k, and the profile, along the axes on which every readout stays put."""
         lines = self._lines
-        axes = [axis for axis in range(3) if all(len(line.k[axis]) == 1 for line in lines)]
-        places = {axis: np.array([line.k[axis].item() for line in lines]) for axis in axes}
-        if len(axes) < 2 and not any(map(np.ptp, places.values())):
+        axes = enumerate(zip(*[line.k for line in lines], strict=True))
+        places = {axis: np.concatenate(k, dtype=float) for axis, k in axes if all(map((1).__eq__, map(len, k)))}
+        if len(places) < 2 and not any(map(np.ptp, places.values())):
             return {}
-        energy = np.array([np.vdot(line.data, line.data).real / line.data.shape[1] for line in lines], float)
+        data = [line.data for line in lines]
+        energy = np.array([*map(np.vdot, data, data)]).real / [each.shape[1] for each in data]
         if not 1e-30 < energy.max() < np.inf:  # the scanner's unit may be beyond the squares of single precision
             energy = np.array([np.mean(np.abs(line.data).astype(float) ** 2) for line in lines])
         return {axis: (k, across_lines(k, energy)) for axis, k in places.items()}
@@ -119,9 +120,10 @@ class _Power:
             profile = self._steps[axis][1]
         elif len(self._steps) == 2:
             distance = sum((k - (across.peak or 0)) ** 2 for k, across in self._steps.values())
-            central = [self._lines[i] for i in np.argsort(distance)[:_CENTRAL_LINES]]
-            power = [(np.abs(line.data).astype(float) ** 2).sum(axis=0) for line in central]
-            profile = along_lines([np.broadcast_to(line.k[axis], len(line)) for line in central], power)
+            central = [self._lines[i] for i in np.argsort(distance)[:_CENTRAL_LINES].tolist()]
+            power = np.square(np.abs(np.concatenate([line.data for line in central], axis=1)), dtype=float).sum(axis=0)
+            k = [line.k[axis].repeat(len(line)) if len(line.k[axis]) == 1 else line.k[axis] for line in central]
+            profile = along_lines(np.concatenate(k), power, [*map(len, k)])
         else:
             return None
         return profile if len(profile.k) >= _FEWEST else None

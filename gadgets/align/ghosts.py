@@ -3,14 +3,15 @@
 import cmath
 from collections import Counter
 from dataclasses import replace
+from operator import itemgetter, ne
 
 import numpy as np
 
 from pecos_stream.chain import Context, Frame
 from pecos_stream.recon.arrays import Real
 from pecos_stream.recon.corrections.epi import delayed
-from pecos_stream.recon.corrections.ghost import Ghost, find_ghost, is_forward, line_ky
-from pecos_stream.recon.model.kspace import KSpace, Samples
+from pecos_stream.recon.corrections.ghost import Ghost, Train, find_ghost, is_forward
+from pecos_stream.recon.model.kspace import KSpace
 
 from ..locate.readout_axis import NAVIGATED
 
@@ -36,7 +37,7 @@ class Ghosts:
         ghost = self._known.get(key) or self._known.get(key[:2])
         looks = self._frames[key] % _EVERY == 0
         self._frames[key] += 1
-        if looks and (lines := _alternating(frame.kspace)) and (found := find_ghost(lines, ghost or Ghost())):
+        if looks and (train := _alternating(frame.kspace)) and (found := find_ghost(train, ghost or Ghost())):
             if not self._known:
                 self._context.note(
                     f"The EPI lines show a delay of {found.delay:+z.2f} samples and a phase of {found.phase:+z.2f} rad "
@@ -47,31 +48,33 @@ class Ghosts:
             return frame
         self._known[key] = ghost
         calibration = frame.calibration
-        if calibration is not None and _runs_both_ways(calibration):
+        if calibration is not None and len(set(_ways(calibration).values())) == 2:
             calibration = _corrected(calibration, ghost)
         return replace(frame, kspace=_corrected(frame.kspace, ghost), calibration=calibration)
 
 
-def _alternating(kspace: KSpace) -> list[Samples]:
+def _alternating(kspace: KSpace) -> Train | None:
     """The lines of the strongest partition, if they run along x and their two directions take turns along ky."""
-    for line in kspace.readouts:
+    for line in () if kspace.lines else kspace.readouts:
         if len(ky := line.k[1]) > 1 and abs(ky.item(len(ky) // 4) - ky.item(len(ky) * 3 // 4)) > _SLANT:
-            return []
-    if not _runs_both_ways(kspace):
-        return []
+            return None
+    ways = _ways(kspace)
+    if len(set(ways.values())) < 2:
+        return None
     lines = [line for line in kspace.readouts if len(line.k[2]) >= 2 * _FEWEST]
     if len({line.k[0].item(0) for line in lines}) > 1:
         kz = max(lines, key=lambda line: np.vdot(line.data, line.data).real).k[0].item(0)
         lines = [line for line in lines if abs(line.k[0].item(0) - kz) < _SAME]
-    lines.sort(key=line_ky)
-    ways = np.array([is_forward(line) for line in lines])
-    if np.count_nonzero(np.diff(ways)) < _FEWEST or len({round(line_ky(line), 2) for line in lines}) < 2 * _FEWEST:
-        return []
-    return lines
+    rows = [(line, line.k[1].item(len(line.k[1]) // 2), ways[id(line.k[2])]) for line in lines]
+    if len({round(100 * row[1]) for row in rows}) < 2 * _FEWEST:
+        return None
+    train = Train(*zip(*sorted(rows, key=itemgetter(1)), strict=True))
+    return train if sum(map(ne, train.forward, train.forward[1:])) >= _FEWEST else None
 
 
-def _runs_both_ways(kspace: KSpace) -> bool:
-    return len(set(map(is_forward, {id(line.k[2]): line for line in kspace.readouts}.values()))) == 2
+def _ways(kspace: KSpace) -> dict[int, bool]:
+    """Whether each distinct kx runs forward, by its `id`."""
+    return {key: is_forward(line) for key, line in {id(line.k[2]): line for line in kspace.readouts}.items()}
 
 
 def _corrected(kspace: KSpace, ghost: Ghost) -> KSpace:

@@ -62,7 +62,7 @@ class Lines(Placer):
     def place_run(self, run: ReadoutRun) -> PlacedRun:
         """The first line may end an echo train. The others differ from the last only in their steps."""
         if not self._clock.restarts or len({head.center_sample for head in run.heads}) > 1:
-            return super().place_run(run)
+            return PlacedRun(run.heads, [self.place(readout) for readout in run], parallel=True)
         first, last = self.place(run.one(0)), self.place(run.one(-1))
         kx, start, ky, kz = last.k[2], run.head.discard_pre, self._y.k, self._z.k
         between = [

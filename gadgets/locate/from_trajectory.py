@@ -176,7 +176,7 @@ class Stored(Placer):
             self._samples(head, data, count, run.noise, path, own)
             for head, data, own, *path in zip(run.heads, kept, ends, k[:, 0], *steps.swapaxes(0, 1), strict=True)
         ]
-        return PlacedRun(run.heads, samples, parallel=len({id(line.k[2]) for line in samples}) == 1)
+        return PlacedRun(run.heads, samples, parallel=True)
 
     @property
     def _are_shots(self) -> bool:

@@ -26,10 +26,10 @@ ROUND = (*RADIAL, "spiral")  # trajectory types that are not made of parallel li
 
 @dataclass(slots=True)
 class PlacedRun(Run[Placed]):
-    """A run whose samples each have their k."""
+    """A run whose samples each have their k. Nobody else holds its `Samples`, so a gadget may change them."""
 
     samples: list[Samples]
-    parallel: bool = False  # they are lines that share one array for kx
+    parallel: bool = False  # they are lines along x
 
     def one(self, row: int) -> Placed:
         return Placed(self.heads[row], self.samples[row])

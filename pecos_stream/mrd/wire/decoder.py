@@ -26,7 +26,7 @@ from .heads import (
 )
 from .messages import NAME_BYTES, Control, Id, Message
 
-CHUNK_BYTES = 1 << 18
+CHUNK_BYTES = 1 << 20
 
 _READOUT = int(Id.READOUT)
 _READOUT_START = 2 + READOUT_HEAD_BYTES

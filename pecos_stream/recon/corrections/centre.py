@@ -17,6 +17,7 @@ _LEAST_EXPLAINED = 1.75  # cycles per FOV
 _LEAST = 3.5  # the same without an explanation: from here on, a map from the centre of k-space misses the echo
 _NEAR = 1.5  # how far the object's phase may have moved the peak from an explanation
 _CONTRADICTS = 0.3  # the power about the stated centre over the peak's
+_FURTHEST = 1 << 15  # cycles per FOV, which no readout of MRD reaches
 
 
 @dataclass(frozen=True)
@@ -56,19 +57,23 @@ class Profile:
 
 def across_lines(k: Real, energy: Real) -> Profile:
     """From each line's one value of k and its energy. Of the lines at one k, the strongest counts."""
-    places, which = np.unique(k.astype(float).round(3), return_inverse=True)
-    power = np.zeros(len(places))
-    np.maximum.at(power, which, energy)
+    order = k.argsort()
+    rising = k[order].round(3)
+    starts = np.concatenate([[True], rising[1:] != rising[:-1]]).nonzero()[0]
+    places, power = rising[starts], np.maximum.reduceat(energy[order], starts)
     padded = np.concatenate([power[:2][-1:], power, power[-2:][:1]])  # an end's one neighbour counts twice
-    return Profile(places, power, np.sort([padded[:-2], power, padded[2:]], axis=0)[1])
+    lesser, greater = np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:])
+    return Profile(places, power, np.maximum(lesser, np.minimum(greater, power)))
 
 
-def along_lines(k: Sequence[Real], power: Sequence[Real]) -> Profile:
-    """From the k and the power of each sample in a few central lines, in cells of one cycle per FOV."""
-    cells = [np.rint(each).astype(int) for each in k]
-    places = np.unique(np.concatenate(cells))
-    table = np.zeros((len(k), len(places)))
-    for row, own, values in zip(table, cells, power, strict=True):
-        which = np.searchsorted(places, own)
-        row[:] = np.bincount(which, values, len(places)) / np.maximum(np.bincount(which, minlength=len(places)), 1)
-    return Profile(places.astype(float), table.sum(axis=0), np.sort(table, axis=0)[len(table) // 2])
+def along_lines(k: Real, power: Real, lengths: Sequence[int]) -> Profile:
+    """From the k and the power of each sample in a few central lines, joined; in cells of one cycle per FOV."""
+    cells = np.rint(np.minimum(np.maximum(k, -_FURTHEST), _FURTHEST)).astype(int)
+    low = int(cells.min())
+    rows, width = len(lengths), int(cells.max()) - low + 1
+    cells += np.arange(-low, rows * width - low, width).repeat(lengths)
+    counts = np.bincount(cells, minlength=rows * width).reshape(rows, width)
+    places = counts.any(axis=0).nonzero()[0]
+    table = (np.bincount(cells, power, rows * width).reshape(rows, width) / np.maximum(counts, 1))[:, places]
+    table.sort(axis=0)
+    return Profile(places + float(low), table.sum(axis=0), table[rows // 2])

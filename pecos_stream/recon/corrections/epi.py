@@ -5,6 +5,7 @@ phase on the backward lines. The delay moves the two directions apart by twice i
 by the phase 4π·delay·x, with x in cycles per sample.
 """
 
+import cmath
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,16 +94,16 @@ def _profiles(lines: Complex, k: Real) -> Complex:
     return profiles.reshape(lines.shape)
 
 
-def linear_phase(cross: Complex) -> tuple[float, complex]:
-    """The s that makes Σ cross·exp(-2πi·s·x) largest, and that sum."""
+def linear_phase(cross: Complex, rounds: int = 4) -> tuple[float, complex]:
+    """The s that makes Σ cross·exp(-2πi·s·x) largest, and that sum. The `rounds` refine an s that is within 1/16."""
     count = len(cross)
-    x = (np.arange(count) - count // 2) / count
-    slope = float(np.fft.fftfreq(8 * count, 1 / count)[np.abs(np.fft.fft(cross, 8 * count)).argmax()])
+    x = np.arange(-(count // 2), count - count // 2) / count
+    slope = (int(np.abs(np.fft.fft(cross, 8 * count)).argmax()) / 8 + count / 2) % count - count / 2
     weight = np.abs(cross)
-    if weight.any():
-        centred = x - weight @ x / weight.sum()
+    if total := weight.sum():
+        centred = x - weight @ x / total
         spread = 2 * np.pi * float(weight @ centred**2)
-        for _ in range(4 if spread else 0):
+        for _ in range(rounds if spread else 0):
             turned = cross * np.exp(-2j * np.pi * slope * x)
-            slope += float((turned * np.exp(-1j * np.angle(turned.sum()))).imag @ centred) / spread
+            slope += (complex(turned @ centred) * cmath.exp(-1j * cmath.phase(turned.sum()))).imag / spread
     return slope, complex(cross @ np.exp(-2j * np.pi * slope * x))

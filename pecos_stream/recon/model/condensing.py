@@ -8,7 +8,7 @@ low-pass filter, this has no roll-off and no transient at the ends of the readou
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, hypot, pi
+from math import ceil, hypot, pi, sqrt
 from operator import is_
 
 import numpy as np
@@ -84,7 +84,8 @@ def _runs(k: Real, start: int, stop: int) -> list[tuple[_Run, Real]]:
     if count < 32:
         return kept
     stride = max(1, count // 512)
-    speed = float(np.sqrt((np.diff(part[:, ::stride]) ** 2).sum(0).max())) / stride
+    squares = np.square(part[:, stride::stride] - part[:, :-stride:stride]).sum(axis=0)
+    speed = sqrt(squares.max()) / stride
     stretches = max(ceil(speed * count / _STRETCH), ceil(count / _LONGEST))
     length = count // stretches
     phase = pi * REACH * speed * length  # half the phase that a row gains along a stretch
@@ -96,7 +97,7 @@ def _runs(k: Real, start: int, stop: int) -> list[tuple[_Run, Real]]:
         if np.abs(fitted @ rule.path.T - paths).max() < _PATH_ERROR:
             run = _Run(start, stretches, length, rule), (fitted @ rule.path_at_nodes).reshape(len(k), -1)
             return [run, *(_runs(k, end, stop) if end < stop else [])]
-    elif float(np.linalg.norm(np.diff(part[:, ::stride]), axis=0).mean()) / stride > 0.5 * speed:
+    elif float(np.sqrt(squares).mean()) / stride > 0.5 * speed:
         return kept  # not oversampled enough anywhere
     return _runs(k, start, start + count // 2) + _runs(k, start + count // 2, stop)
 
@@ -110,7 +111,7 @@ def _plan(k: Real) -> _Plan | None:
             weight.append(np.ones(run.length, np.float32))
         else:
             index.append((run.start + run.length * np.arange(run.stretches)[:, None] + run.rule.index).ravel())
-            weight.append(np.tile(run.rule.weight, run.stretches))
+            weight.append(run.rule.weight[None].repeat(run.stretches, 0).ravel())
     nodes = np.concatenate([nodes for _, nodes in runs], axis=1)
     if nodes.shape[1] * _GAIN > k.shape[1]:
         return None
@@ -161,9 +162,7 @@ class Folder:
 
     def __call__(self, samples: Samples) -> Samples:
         """The folded readout, or the readout itself where folding gains nothing."""
-        if samples.weight is not None or _too_fast(samples) or not (moving := [k for k in samples.k if len(k) > 1]):
-            return samples
-        plan, nodes = self._plan_for(moving)
+        plan, nodes = self._plan_for(samples)
         if plan is None:
             return samples
         raw, at = np.ascontiguousarray(samples.data, np.complex64), 0
@@ -179,11 +178,17 @@ class Folder:
         kz, ky, kx = (next(left) if len(axis) > 1 else axis for axis in samples.k)
         return Samples(data, (kz, ky, kx), samples.start_s, samples.dwell_s, samples.noise, plan.weight, plan.index)
 
-    def _plan_for(self, moving: list[Real]) -> tuple[_Plan | None, list[Real]]:
+    def shortens(self, samples: Samples) -> bool:
+        """Whether folding gains anything."""
+        return self._plan_for(samples)[0] is not None
+
+    def _plan_for(self, samples: Samples) -> tuple[_Plan | None, list[Real]]:
+        if samples.weight is not None or _too_fast(samples) or not (moving := [k for k in samples.k if len(k) > 1]):
+            return None, []
         for path, plan, nodes in self._known:
             if len(path) == len(moving) and all(map(is_, path, moving)):
                 return plan, nodes
-        plan = _plan(np.stack(moving))
+        plan = _plan(np.array(moving))
         nodes = [] if plan is None else list(plan.k)
         self._known = [(moving, plan, nodes), *self._known[:3]]
         return plan, nodes

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Real
-from .samples import Samples
+from .samples import Samples, speeds
 
 _MOST_FAMILIES = 8
 _SAME = 1e-3  # cycles per FOV
@@ -29,9 +29,11 @@ class Lines:
 
 
 def _distinct(k: list[float]) -> tuple[Real, NDArray[np.intp]]:
-    exact = np.array(k)
-    _, first, places = np.unique(np.round(exact / _SAME), return_index=True, return_inverse=True)
-    return exact[first], places
+    cells = {value: round(value / _SAME) for value in dict.fromkeys(k)}
+    first = {cell: value for value, cell in reversed(cells.items())}
+    ranks = {cell: rank for rank, cell in enumerate(sorted(first))}
+    places = {value: ranks[cell] for value, cell in cells.items()}
+    return np.array([first[cell] for cell in ranks]), np.array([*map(places.__getitem__, k)])
 
 
 def _family(kx: Real, families: list[list[int]], readouts: Sequence[Samples]) -> tuple[list[int], bool]:
@@ -55,7 +57,7 @@ def sort_lines(readouts: Sequence[Samples]) -> list[Lines] | None:
         if (known := by_array.get(id(kx))) is None:
             by_array[id(kx)] = known = _family(kx, families, readouts)
             if not known[0]:
-                step = np.diff(kx)
+                step = kx[1:] - kx[:-1]
                 if len(families) == _MOST_FAMILIES or not ((step >= 0).all() or (step <= 0).all()):
                     return None
                 families.append(known[0])
@@ -67,8 +69,7 @@ def sort_lines(readouts: Sequence[Samples]) -> list[Lines] | None:
         if len(kz) * len(ky) > 64 * len(members) + 4096:
             return None  # scattered lines would leave the table of (kz, ky) nearly empty
         weight = np.ones(len(first), np.float32) if first.weight is None else first.weight
-        index = np.arange(len(first)) if first.index is None else first.index
-        length = weight * np.abs(np.gradient(first.k[2], index)) if len(first) > 1 else weight
+        length = weight * speeds(first.k[2], first.index) if len(first) > 1 else weight
         backward = np.zeros(len(members), bool)
         if any(turned for _, turned in by_array.values()):
             backward = np.array([by_array[id(readouts[i].k[2])][1] for i in members])

@@ -2,11 +2,13 @@
 
 from functools import lru_cache
 from math import ceil, log, sqrt
-from statistics import median
+from statistics import fmean, median
 
 import numpy as np
 
 from ..arrays import Complex, Real
+from ..kernels.compiler import brief_kernel
+from ..kernels.simd import WIDTH, cos_sin, kernel, load, padded, spread, store
 from .encoding import Encoding
 from .kspace import KSpace, Samples
 
@@ -21,6 +23,7 @@ _EXCESS = 0.92  # undoes what the object adds, as scans taken twice show it; its
 _LOUDEST = 1.5  # times the coils' median: more is the object's own detail, which compression gathers in a few of them
 _CONTRADICTS = 0.6  # of the measured level; a few dozen samples miss it by a tenth
 _CYCLES = 96  # of a readout's path; more costs time and adds little
+_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 
 
 @lru_cache(maxsize=16)
@@ -31,9 +34,43 @@ def _taper(samples: int) -> Real:
 
 
 def _level(power: Real) -> float:
-    """|noise|² is exponential with mean 2σ²; its median is ln 2 of that and ignores a few bins of signal."""
-    middle = power.shape[1] // 2
-    return sqrt(float(np.partition(power, middle, axis=1)[:, middle].mean()) / (2 * log(2)))
+    """|noise|² is exponential with mean 2σ²; its median is ln 2 of that and ignores a few bins of signal.
+
+    `power` is `[coil, bin]`, and is put out of order.
+    """
+    power.partition(middle := power.shape[1] // 2)
+    return sqrt(fmean(power[:, middle].tolist()) / (2 * log(2)))
+
+
+@brief_kernel
+def _top_speed(kz: Real, ky: Real, kx: Real, count: int) -> float:
+    """In cycles per FOV and sample, over 64 stretches or so."""
+    stride, top = max(1, count // 64), 0.0
+    for at in range(stride, count, stride):
+        square = 0.0
+        for k in kz, ky, kx:
+            square += float(k[at] - k[at - stride]) ** 2 if len(k) > 1 else 0.0
+        top = max(top, square)
+    return sqrt(top) / stride
+
+
+@kernel
+def _band_power(data: Complex, taper: Real, low: int, power: Real) -> None:
+    """Of the last samples' spectrum under `taper`: `power[coil, side, j]` is that of the frequency ±(low + j).
+
+    A few dozen bins by Horner's rule take less time than NumPy needs to plan an FFT.
+    """
+    count, (coils, _, bins) = len(taper), power.shape
+    for first in range(0, bins, WIDTH):
+        cos, sin = cos_sin((load(_LANE_NUMBERS, 0) + (low + first)) / count)
+        for coil in range(coils):
+            part = data[coil, data.shape[1] - count :]
+            a = b = c = d = spread(0.0)  # the transforms a + ib and c + id of the real and the imaginary part
+            for n in range(count):
+                a, b = a * cos - b * sin + part[n].real * taper[n], a * sin + b * cos
+                c, d = c * cos - d * sin + part[n].imag * taper[n], c * sin + d * cos
+            store(power, 2 * coil * bins + first, (a - d) * (a - d) + (b + c) * (b + c))
+            store(power, (2 * coil + 1) * bins + first, (a + d) * (a + d) + (b - c) * (b - c))
 
 
 def outside_fov(samples: Samples) -> float | None:
@@ -41,17 +78,16 @@ def outside_fov(samples: Samples) -> float | None:
     count = len(samples)
     if count < 32 or samples.weight is not None:
         return None
-    stride = max(1, count // 64)
-    steps = sum((np.diff(k[::stride]) ** 2 for k in samples.k if len(k) > 1), np.zeros(1))
-    speed = sqrt(float(np.max(steps))) / stride  # cycles per FOV and sample
-    if not speed > 0:
+    kz, ky, kx = (np.ascontiguousarray(k, np.float32) for k in samples.k)
+    if not 0 < (speed := _top_speed(kz, ky, kx, count)) < 1:
         return None
     count = min(count, ceil(_CYCLES / speed))
     low, high = ceil(_BAND[0] * speed * count), int(min(_BAND[1] * speed, 0.45) * count)
     if high - low < 3:
         return None
-    spectrum = np.fft.fft(samples.data[:, -count:] * _taper(count), norm="forward") * np.float32(count)
-    return _level(np.abs(np.concatenate([spectrum[:, low:high], spectrum[:, 1 - high : 1 - low]], axis=1)) ** 2)
+    power = np.empty((len(samples.data), 2, padded(high - low)), np.float32)
+    _band_power(np.ascontiguousarray(samples.data, np.complex64), _taper(count), low, power)
+    return _level(power[..., : high - low].reshape(len(power), -1))
 
 
 def measured_noise(kspace: KSpace) -> float | None:
@@ -68,12 +104,13 @@ def contradicted(kspace: KSpace, level: float) -> bool:
 
     The coils count together, since separating simultaneous slices gathers their noise into one combination.
     """
-    ends = []
+    ends, weights = [], []
     for readout in kspace.readouts[:: 1 + len(kspace.readouts) // 8]:
-        power = (np.abs(readout.data / np.float32(level)) ** 2).sum(axis=0)
-        power = power if readout.weight is None else power * readout.weight
-        ends += [power[: len(power) // 4], power[len(power) - len(power) // 4 :]]
-    power = np.concatenate(ends)
+        data, count = readout.data, len(readout)
+        weight = np.ones(count, np.float32) if readout.weight is None else readout.weight
+        ends += data[:, : count // 4], data[:, count - count // 4 :]
+        weights += weight[: count // 4], weight[count - count // 4 :]
+    power = np.square(np.abs(np.concatenate(ends, axis=1)) / np.float32(level)).sum(axis=0) * np.concatenate(weights)
     power = power[power > 0]
     return len(power) >= 32 and _level(power[None]) < _CONTRADICTS
 

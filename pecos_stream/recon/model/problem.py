@@ -80,11 +80,12 @@ def normal_equations(
     """Of these samples on this grid. `samplings` keeps what the next frame with the same trajectory can use."""
     sampling = samplings.get(kspace, grid, field_hz, warp) if samplings else Sampling(kspace, grid, field_hz, warp)
     images = sampling.adjoint(kspace)
-    peak = float(max(images.view(np.float32).max(), -images.view(np.float32).min())) or 1.0
-    images /= np.float32(peak)
+    parts = images.view(np.float32)  # which are divided far quicker than complex numbers
+    peak = float(max(parts.max(), -parts.min())) or 1.0
+    parts /= np.float32(peak)
     magnitude = root_sum_of_squares(images)
-    level = float(np.vdot(magnitude, magnitude) / magnitude.sum()) if magnitude.any() else 1.0
-    images /= np.float32(level)
+    level = float(np.vdot(magnitude, magnitude) / total) if (total := magnitude.sum()) else 1.0
+    parts /= np.float32(level)
     noise, spread = measured_noise(kspace), None
     if noise is None or contradicted(kspace, noise):
         levels = estimated_noise(kspace, sampling.encoding)

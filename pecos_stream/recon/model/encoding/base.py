@@ -10,22 +10,26 @@ from ..grid import Grid
 from ..kspace import KSpace
 
 _SINE_LAG = np.tile(np.array([0, 0.25], np.float32), WIDTH // 2)  # a sine is a cosine a quarter of a cycle later
+_NO_WEIGHTS = np.zeros(0, np.float32)
 
 
-def waves(k: Real, positions: Real) -> Complex:
-    """exp(+2πi·k·r) as `[k, r]`."""
-    twice = np.zeros(padded(2 * len(positions)), np.float32)
-    twice[: 2 * len(positions)] = np.repeat(positions, 2)
-    table = np.empty((len(k), len(twice)), np.float32)
-    _fill_waves(k.astype(np.float32), twice, table)
-    return table.view(np.complex64)[:, : len(positions)]
+def waves(k: Real, positions: Real, weights: Real = _NO_WEIGHTS) -> Complex:
+    """exp(+2πi·k·r) as `[k, r]`, times a weight for each k if there are any."""
+    table = np.empty((len(k) + 1, padded(2 * len(positions))), np.float32)
+    _fill_waves(k.astype(np.float32), positions.astype(np.float32), weights.astype(np.float32), table)
+    return table.view(np.complex64)[:-1, : len(positions)]
 
 
 @kernel
-def _fill_waves(k: Real, twice: Real, table: Real) -> None:
+def _fill_waves(k: Real, positions: Real, weights: Real, table: Real) -> None:
+    """The table's last row is work space."""
+    twice = table[len(k)]
+    for at in range(len(twice)):
+        twice[at] = positions[min(at // 2, len(positions) - 1)]
     for row in range(len(k)):
+        weight = weights[row] if len(weights) else np.float32(1)
         for at in range(0, len(twice), WIDTH):
-            store(table, row * len(twice) + at, cos_sin(load(twice, at) * k[row] - load(_SINE_LAG, 0))[0])
+            store(table, row * len(twice) + at, cos_sin(load(twice, at) * k[row] - load(_SINE_LAG, 0))[0] * weight)
 
 
 class Encoding(ABC):

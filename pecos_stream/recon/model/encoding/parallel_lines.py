@@ -80,11 +80,10 @@ class LineEncoding(Encoding):
 
     def _add_lines(self, family: int, samples: Complex, images: Complex, first: int, last: int) -> None:
         (wz, wy, wx), places = self._waves[family], self._places[family]
-        weighted = wx * self._along[family][:, None]
         for coil in range(first, last):
             checkpoint()
             part = samples[coil] if places is None else samples[coil].take(places)
-            hybrid = (part.reshape(-1, len(wx)) @ weighted) * self._across[family][:, None]
+            hybrid = ((part.reshape(-1, len(wx)) * self._along[family]) @ wx) * self._across[family][:, None]
             images[coil] += _spread(hybrid, self._families[family], wz, wy)
 
     def forward(self, images: Complex) -> Complex:
