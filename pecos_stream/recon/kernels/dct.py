@@ -1,6 +1,10 @@
-"""Orthonormal cosine transforms (type II) of four or eight vectors, each lane on its own."""
+"""Cosine transforms (type II) of four or eight vectors, each lane on its own.
 
-from math import cos, pi, sqrt
+They leave out a factor on each frequency, which saves a quarter of their operations: times `SCALES` they are
+orthonormal. So a filter between a transform and its transpose has to multiply by the square of those.
+"""
+
+from math import cos, pi, sqrt, tan
 
 from ..arrays import Array
 from .simd import Lanes, inline, load, store
@@ -8,55 +12,50 @@ from .simd import Lanes, inline, load, store
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 Eight = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
-_C1, _C3, _C5, _C7 = (cos(n * pi / 16) / 2 for n in (1, 3, 5, 7))
-_C2, _C6 = cos(pi / 8) / sqrt(2), cos(3 * pi / 8) / sqrt(2)
-_HALF_POWER = sqrt(0.5)
+_T1, _T2, _T3 = (tan(n * pi / 16) for n in (1, 2, 3))
+_C1, _C2, _C3, _C4 = (cos(n * pi / 16) for n in (1, 2, 3, 4))
+SCALES = {
+    1: (1.0,),
+    4: (0.5, _C2 / sqrt(2), 0.5, _C2 / sqrt(2)),
+    8: tuple(c / 2 for c in (_C4, _C1, _C2, _C3, _C4, _C3, _C2, _C1)),
+}
 
 
 @inline
-def dct4(x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes, gain: float) -> Four:
-    """Times `gain`."""
+def dct4(x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes) -> Four:
+    """From the lowest frequency up."""
     a, b, c, d = x0 + x3, x1 + x2, x0 - x3, x1 - x2
-    half, c2, c6 = 0.5 * gain, _C2 * gain, _C6 * gain
-    return (a + b) * half, c * c2 + d * c6, (a - b) * half, c * c6 - d * c2
+    return a + b, c + d * _T2, a - b, c * _T2 - d
 
 
 @inline
-def idct4(x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes, gain: float) -> Four:
+def idct4(x0: Lanes, x1: Lanes, x2: Lanes, x3: Lanes) -> Four:
     """The transpose of `dct4`."""
-    half, c2, c6 = 0.5 * gain, _C2 * gain, _C6 * gain
-    a, b, c, d = (x0 + x2) * half, (x0 - x2) * half, x1 * c2 + x3 * c6, x1 * c6 - x3 * c2
+    a, b, c, d = x0 + x2, x0 - x2, x1 + x3 * _T2, x1 * _T2 - x3
     return a + c, b + d, b - d, a - c
-
-
-@inline
-def _odd(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Four:
-    """The odd frequencies of eight points, from their differences. The matrix is symmetric."""
-    return (
-        a * _C1 + b * _C3 + c * _C5 + d * _C7,
-        a * _C3 - b * _C7 - c * _C1 - d * _C5,
-        a * _C5 - b * _C1 + c * _C7 + d * _C3,
-        a * _C7 - b * _C5 + c * _C3 - d * _C1,
-    )
 
 
 @inline
 def dct8(x: Eight, halves: bool) -> Eight:
     """Of all eight, or with `halves` of the first four and of the last four."""
     if halves:
-        return dct4(x[0], x[1], x[2], x[3], 1.0) + dct4(x[4], x[5], x[6], x[7], 1.0)
-    even = dct4(x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4], _HALF_POWER)
-    odd = _odd(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4])
-    return even[0], odd[0], even[1], odd[1], even[2], odd[2], even[3], odd[3]
+        return dct4(x[0], x[1], x[2], x[3]) + dct4(x[4], x[5], x[6], x[7])
+    even = dct4(x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4])
+    a, b, c, d = x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4]
+    plus, minus = b + c, b - c
+    p, q, r, s = a + plus * _C4, a - plus * _C4, d + minus * _C4, d - minus * _C4
+    return even[0], p + r * _T1, even[1], q - s * _T3, even[2], q * _T3 + s, even[3], p * _T1 - r
 
 
 @inline
 def idct8(x: Eight, halves: bool) -> Eight:
-    """The inverse of `dct8`."""
+    """The transpose of `dct8`."""
     if halves:
-        return idct4(x[0], x[1], x[2], x[3], 1.0) + idct4(x[4], x[5], x[6], x[7], 1.0)
-    e, o = idct4(x[0], x[2], x[4], x[6], _HALF_POWER), _odd(x[1], x[3], x[5], x[7])
-    return e[0] + o[0], e[1] + o[1], e[2] + o[2], e[3] + o[3], e[3] - o[3], e[2] - o[2], e[1] - o[1], e[0] - o[0]
+        return idct4(x[0], x[1], x[2], x[3]) + idct4(x[4], x[5], x[6], x[7])
+    e = idct4(x[0], x[2], x[4], x[6])
+    p, q, r, s = x[1] + x[7] * _T1, x[3] + x[5] * _T3, x[1] * _T1 - x[7], x[5] - x[3] * _T3
+    a, d, b, c = p + q, r + s, (p - q) + (r - s), (p - q) - (r - s)
+    return e[0] + a, e[1] + b * _C4, e[2] + c * _C4, e[3] + d, e[3] - d, e[2] - c * _C4, e[1] - b * _C4, e[0] - a
 
 
 @inline

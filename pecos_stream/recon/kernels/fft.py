@@ -11,7 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
-from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, spread, store, swapped
+from .dct import Eight, load8, store8
+from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, spread, store, swapped, zipped
 
 COLUMNS = WIDTH // 2
 _SIN_3 = float(np.sin(2 * np.pi / 3))
@@ -52,6 +53,8 @@ def fast_length(least: int) -> int:
 
 @inline
 def _turned(value: Lanes, roots: Array, j: int, i: Lanes) -> Lanes:
+    if j == 0:
+        return value
     return value * roots[np.uint64(2 * j)] + swapped(value) * (i * roots[np.uint64(2 * j + 1)])
 
 
@@ -104,6 +107,13 @@ def _stage(tile: Array, size: int, span: int, radix: int, roots: Array, i: Lanes
 
 
 @inline
+def _transposed(x: Eight) -> Eight:
+    for _ in range(3):
+        x = zipped(x[0], x[4]) + zipped(x[1], x[5]) + zipped(x[2], x[6]) + zipped(x[3], x[7])
+    return x
+
+
+@inline
 def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: bool) -> None:
     """Copy eight columns of the complex `array[outer, row, inner]`, from column `first` on, into the tile or out."""
     length = len(rows)
@@ -114,6 +124,16 @@ def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: b
                 store(array, at + 2 * j * inner, load(tile, rows[j] * WIDTH))
             else:
                 store(tile, rows[j] * WIDTH, load(array, at + 2 * j * inner))
+        return
+    # Lines along the last axis, whose rows rise and so are all in order if the last is.
+    if inner == 1 and COLUMNS <= length == rows[-1] + 1 and 2 * (first + COLUMNS) * length <= len(array):
+        for start in range(0, length, COLUMNS):
+            j = min(start, length - COLUMNS)
+            at, row = 2 * (first * length + j), j * WIDTH
+            if out:
+                store8(array, at, 2 * length, _transposed(load8(tile, row, WIDTH)))
+            else:
+                store8(tile, row, WIDTH, _transposed(load8(array, at, 2 * length)))
         return
     values, places = array.view(np.int64), tile.view(np.int64)
     for column in range(first, min(first + COLUMNS, len(values) // length)):

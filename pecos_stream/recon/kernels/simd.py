@@ -166,6 +166,19 @@ def _picker(source: Callable[[int], int]) -> Callable[..., Any]:
 swapped, real_parts, imaginary_parts = _picker(lambda j: j ^ 1), _picker(lambda j: j & ~1), _picker(lambda j: j | 1)
 
 
+@primitive
+def zipped(typing: Any, left: Any, right: Any) -> Any:
+    """Two vectors of eight complex values, taken by turns: the first eight of them, and the last eight."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        order = [side * WIDTH + at + part for at in range(0, WIDTH, 2) for side in (0, 1) for part in (0, 1)]
+        masks = (ir.VectorType(ir.IntType(32), WIDTH)(half) for half in (order[:WIDTH], order[WIDTH:]))
+        halves = [builder.shuffle_vector(*values, mask) for mask in masks]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_LANES, 2)(_LANES, _LANES), lower
+
+
 def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", left, right), right, left)
 

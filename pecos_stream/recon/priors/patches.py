@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays import Array, Complex, Real, Shape
 from ..kernels.cores import share_out
-from ..kernels.dct import dct4, dct8, idct4, idct8, load8, store8
+from ..kernels.dct import SCALES, dct4, dct8, idct4, idct8, load8, store8
 from ..kernels.simd import (
     WIDTH,
     Lanes,
@@ -50,7 +50,7 @@ def _third_axis(patch: Array, inverse: bool) -> None:
         at = WIDTH * (group % 4 + group // 4 * 8)
         b, c, d = at + 4 * WIDTH, at + 32 * WIDTH, at + 36 * WIDTH
         x0, x1, x2, x3 = load(patch, at), load(patch, b), load(patch, c), load(patch, d)
-        x0, x1, x2, x3 = idct4(x0, x1, x2, x3, 1.0) if inverse else dct4(x0, x1, x2, x3, 1.0)
+        x0, x1, x2, x3 = idct4(x0, x1, x2, x3) if inverse else dct4(x0, x1, x2, x3)
         store(patch, at, x0)
         store(patch, b, x1)
         store(patch, c, x2)
@@ -99,11 +99,11 @@ def _shrink(
 ) -> None:
     """Add up the shrunk patches of each of `grids`, which give the places of a patch's pixels in `planes`.
 
-    `precision` is 1/level² for each coefficient, and `local` a factor on it for each patch. Fixed gains may follow it.
+    `precision` is 1/level² for each coefficient, and `local` a factor on it for each patch. Fixed gains follow it.
     Each grid's row of `weights` gets those of its patches, after a plane's length of zeros.
     """
     patch, guide, wiener = work[:_PATCH], work[_PATCH:], len(pilot) > 0
-    step, damped, width = 8 * WIDTH, precision[_PATCH:], weights.shape[1]
+    step, fixed, width = 8 * WIDTH, precision[_PATCH:], weights.shape[1]
     for at in range(0, len(sums), WIDTH):
         store(sums, at, spread(0.0))
     for at in range(0, len(local), WIDTH):
@@ -122,18 +122,17 @@ def _shrink(
                 g6, g7 = _gain(p[6], s[6] * here, wiener), _gain(p[7], s[7] * here, wiener)
                 kept += (g0 * g0 + g1 * g1 + g2 * g2 + g3 * g3) + (g4 * g4 + g5 * g5 + g6 * g6 + g7 * g7)
                 x = x[0] * g0, x[1] * g1, x[2] * g2, x[3] * g3, x[4] * g4, x[5] * g5, x[6] * g6, x[7] * g7
-                if len(damped):
-                    s = load8(damped, column, step)
-                    x = (
-                        x[0] * s[0],
-                        x[1] * s[1],
-                        x[2] * s[2],
-                        x[3] * s[3],
-                        x[4] * s[4],
-                        x[5] * s[5],
-                        x[6] * s[6],
-                        x[7] * s[7],
-                    )
+                s = load8(fixed, column, step)
+                x = (
+                    x[0] * s[0],
+                    x[1] * s[1],
+                    x[2] * s[2],
+                    x[3] * s[3],
+                    x[4] * s[4],
+                    x[5] * s[5],
+                    x[6] * s[6],
+                    x[7] * s[7],
+                )
                 store8(patch, column, step, idct8(x, cube))
             if cube:
                 _third_axis(patch, True)
@@ -164,17 +163,28 @@ def _divide(sums: Array, weights: Array, behind: Array) -> None:
 
 
 @inline
-def _copy(image: Array, planes: Array, z: Array, y: Array, x: Array, back: bool) -> None:
-    """Each axis has two rows: the pixels, and what they add to a place in `planes`. Unsigned, so as not to wrap."""
+def _move(line: Array, pixel: int, planes: Array, place: int, back: bool) -> None:
+    if back:
+        line[np.uint64(pixel)] = planes[np.uint64(place)]
+    else:
+        planes[np.uint64(place)] = line[np.uint64(pixel)]
+
+
+@inline
+def _copy(image: Array, planes: Array, axes: tuple[Array, Array, Array], back: bool) -> None:
+    """Each axis has two rows: the pixels, and what they add to a place in `planes`."""
+    (z, y, x), plane = axes, len(planes) // PLACES
     for k in range(z.shape[1]):
         for j in range(y.shape[1]):
             line, part = image[z[0, k], y[0, j]], planes[z[1, k] + y[1, j] :]
-            if back:
-                for i in range(x.shape[1]):
-                    line[x[0, i]] = part[x[1, i]]
-            else:
-                for i in range(x.shape[1]):
-                    part[x[1, i]] = line[x[0, i]]
+            for i in range(0, x.shape[1], 4):
+                pixel, place = np.int64(x[0, i]), np.int64(x[1, i])
+                if i + 4 <= x.shape[1] and pixel + 4 <= len(line):  # four in a row, on planes in a row
+                    for step in range(4):
+                        _move(line, pixel + step, part, place + step * plane, back)
+                else:
+                    for at in range(i, min(i + 4, x.shape[1])):
+                        _move(line, x[0, at], part, x[1, at], back)
 
 
 @kernel
@@ -188,7 +198,7 @@ def _filter(
     last_grid: int,
     out: Complex,
     cube: bool,
-    roughness: Array,
+    cosines: Array,
     grids: Array,
     behind: Array,
     local: Array,
@@ -200,17 +210,18 @@ def _filter(
     """One tile, from `image` to `out`. An empty `pilot` asks for a threshold."""
     layers = space[4 * _PATCH :].reshape(3, -1)
     planes, guide, sums = layers[0], layers[1], layers[2]
-    precision = space[2 * _PATCH : (4 if damping else 3) * _PATCH]
+    precision = space[2 * _PATCH : 4 * _PATCH]
     for at in range(0, WIDTH, 2):
-        precision[at], precision[at + 1] = max(real_level, _LEAST) ** -2, max(imaginary_level, _LEAST) ** -2
+        space[at], space[at + 1] = max(real_level, _LEAST) ** -2, max(imaginary_level, _LEAST) ** -2
     for place in range(PLACES):
-        store(precision, place * WIDTH, load(precision, 0))
-        store(space, (3 * PLACES + place) * WIDTH, spread(1 / (1 + damping * roughness[place])))
+        power, roughness = cosines[0, place], cosines[1, place]
+        store(precision, place * WIDTH, load(space, 0) * power)
+        store(precision, _PATCH + place * WIDTH, spread(power / (1 + damping * roughness)))
     for at in range(0, WIDTH, 2):
-        precision[at] = _LEAST**-2
+        precision[at] = cosines[0, 0] * _LEAST**-2
     for source, target in ((image, planes), (pilot, guide)):
         if len(source):
-            _copy(source.view(np.uint64), target.view(np.uint64), whole[0], whole[1], whole[2], False)
+            _copy(source.view(np.uint64), target.view(np.uint64), whole, False)
     _shrink(
         planes,
         guide[: len(guide) if len(pilot) else 0],
@@ -223,7 +234,7 @@ def _filter(
         weights,
     )
     _divide(sums, weights, behind[first_grid:last_grid])
-    _copy(out.view(np.uint64), sums.view(np.uint64), core[0], core[1], core[2], True)
+    _copy(out.view(np.uint64), sums.view(np.uint64), core, True)
 
 
 @dataclass(frozen=True)
@@ -271,9 +282,11 @@ class _Layout:
             _Tile((z[0], y[0], x[0]), (z[1], y[1], x[1]), np.ix_(z[2], y[2], x[2])) for z, y, x in product(*axes)
         ]
         order = np.add.outer(np.add.outer(slots[0], slots[1]), slots[2]).ravel()
-        self.roughness = np.empty(PLACES, np.float32)  # Σ|∇|² of each cosine
+        self.cosines = np.empty((2, PLACES), np.float32)  # the power of each, and its Σ|∇|² at a power of one
+        z, y, x = (np.square(SCALES[p]) for p in patch)
+        self.cosines[0, order] = np.multiply.outer(np.multiply.outer(z, y), x).ravel()
         z, y, x = (2 - 2 * np.cos(np.pi * np.arange(p) / p) for p in patch)
-        self.roughness[order] = np.add.outer(np.add.outer(z, y), x).ravel()
+        self.cosines[1, order] = np.add.outer(np.add.outer(z, y), x).ravel()
         self.grids = np.empty((PLACES, 8, 8), np.uint32)
         for grid, shift in zip(self.grids, _shifts(self.cube), strict=True):
             z, y, x = (place[by : by + p] for place, by, p in zip(places, shift, patch, strict=True))
@@ -337,7 +350,7 @@ class Patches:
             space = self._spare.pop()
         except IndexError:
             space = aligned(4 * _PATCH + 3 * layout.floats), aligned(PLACES, 2 * layout.floats // PLACES)
-        tables = layout.cube, layout.roughness, layout.grids, layout.behind
+        tables = layout.cube, layout.cosines, layout.grids, layout.behind
         for number in range(first, last):
             tile = layout.tiles[number]
             _filter(*task, *tables, self._local[number], tile.whole, tile.core, *space)
