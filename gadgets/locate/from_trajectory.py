@@ -108,7 +108,8 @@ class Stored(Placer):
             self._overshot(last)
         others = [_collapsed(k[axis], first[axis], last[axis]) for axis in range(1, len(k))]
         end = [k[:, -2].tolist(), last] if k.shape[1] > 1 else []
-        return self._samples(head, data, count, readout.noise, (k[0], *others), [first, *end])
+        kx = self._share(k[0]) if all(len(axis) == 1 for axis in others) else k[0]
+        return self._samples(head, data, count, readout.noise, (kx, *others), [first, *end])
 
     def _samples(
         self, head: ReadoutHead, data: Complex, count: int, noise: float | None, k: Sequence[Real], ends: _Points
@@ -118,7 +119,6 @@ class Stored(Placer):
         ky = k[1] if len(k) > 1 else self._y.k(head.step_1)
         kz = k[2] if len(k) > 2 else self._z.k(head.step_2) if self._volume else ZERO
         if len(ky) == 1 == len(kz):
-            kx = self._share(kx)
             if not head.flags & REVERSE:
                 self._unflagged = kx
             elif kx is self._unflagged:
@@ -167,14 +167,18 @@ class Stored(Placer):
 
     def _lines(self, run: ReadoutRun) -> PlacedRun | None:
         """None unless each stays exactly at one ky and kz."""
-        k = np.multiply(_columns(run, len(self._scale)), self._scale, order="C")
-        steps, start, count = k[:, 1:, :1].copy(), run.head.discard_pre, run.data.shape[2]
-        if k.shape[2] < 2 or not (k[:, 1:] == steps).all():
+        stored, start, count = _columns(run, len(self._scale)), run.head.discard_pre, run.data.shape[2]
+        if stored.shape[2] < 2 or not (stored[:, 1:] == stored[:, 1:, :1]).all():
             return None
-        ends, kept = k[..., [0, -2, -1]].swapaxes(1, 2).tolist(), run.data[..., start : start + k.shape[2]]
+        ends = stored[..., [0, -2, -1]] * self._scale
+        kx: list[Real] = []
+        repeats = (stored[2:, 0] == stored[:-2, 0]).all(axis=1).tolist()  # as EPI's lines do, and Cartesian ones too
+        for row, repeated in enumerate([False, False, *repeats][: len(run)]):
+            kx.append(kx[-2] if repeated else self._share(stored[row, 0] * self._scale[0]))
+        kept, steps = run.data[..., start : start + stored.shape[2]], ends[:, 1:, :1].swapaxes(0, 1).copy()
         samples = [
             self._samples(head, data, count, run.noise, path, own)
-            for head, data, own, *path in zip(run.heads, kept, ends, k[:, 0], *steps.swapaxes(0, 1), strict=True)
+            for head, data, own, *path in zip(run.heads, kept, ends.swapaxes(1, 2).tolist(), kx, *steps, strict=True)
         ]
         return PlacedRun(run.heads, samples, parallel=True)
 

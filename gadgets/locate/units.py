@@ -101,17 +101,18 @@ class UnitSearch:
 
     def observe(self, k: Real, imaging: bool) -> None:
         """Learn from the finite `[column, sample]` of one readout. A calibration line need not reach far."""
-        before = self.reach[:2].max()
-        self.reach[: len(k)] = np.maximum(self.reach[: len(k)], np.abs(k).max(axis=1))
-        now = self.reach[:2].max()
+        before, squares = max(self.reach[:2].tolist()), np.square(k, dtype=float)
+        self.reach[: len(k)] = np.maximum(self.reach[: len(k)], np.sqrt(squares.max(axis=1)))
+        now = max(self.reach[:2].tolist())
         if not self._radius and len(k) > 1:
             self._pitch = _pitch(k[0], k[1])
-        radius = math.sqrt(np.square(k[:2], dtype=float).sum(axis=0).max())
-        self._length = max(self._length, math.sqrt(np.square(k, dtype=float).sum(axis=0).max()))
+        radius = math.sqrt(squares[:2].sum(axis=0).max())
+        self._length = max(self._length, math.sqrt(squares.sum(axis=0).max()) if len(k) > 2 else radius)
+        first = k[:2, 0].tolist()
         further = now > 1.005 * before and radius > 1.005 * self._radius
-        self._steady = self._crossed and not further and not continues(self._end, k[:2, 0].tolist())
+        self._steady = self._crossed and not further and not continues(self._end, first)
         self._radius, self._end = max(radius, self._radius), k[:2, -2:].T.tolist()
-        self._crossed = math.dist(k[:2, 0], k[:2, -1]) >= 0.6 * now > 0 and imaging
+        self._crossed = math.dist(first, self._end[-1]) >= 0.6 * now > 0 and imaging
 
     def fill(self, unit: Unit, axes: int) -> Real:
         """The reach along each of the first `axes` axes, as a share of the matrix's edge."""
@@ -120,6 +121,8 @@ class UnitSearch:
 
     def ranked(self, evidence: Evidence, axes: int) -> list[Unit] | None:
         """The units that the data leave, the likeliest first; None while more data may tell."""
+        if evidence is Evidence.SOME and not self._steady and self._pitch == math.inf:
+            return None
         distinct: list[Unit] = []
         for unit in self._units:
             if not any(_alike(unit, other, axes) for other in distinct):
@@ -163,13 +166,17 @@ def is_round(paths: Sequence[Real]) -> bool:
 
 
 def _alike(a: Unit, b: Unit, axes: int) -> bool:
-    return math.isclose(a.scale[0], b.scale[0], rel_tol=0.01) and abs(a.scale / b.scale - 1)[:axes].max() < 0.01
+    return all(
+        abs(own - other) < 0.01 * other for own, other in zip(a.scale.tolist()[:axes], b.scale.tolist(), strict=False)
+    )
 
 
 def _pitch(kx: Real, ky: Real) -> float:
     """The distance between the turns of a path that winds outward from the centre at least four times."""
-    turns = np.count_nonzero(np.diff(np.signbit(kx))) / 2
+    signs = np.signbit(kx)
+    if (turns := np.count_nonzero(signs[1:] != signs[:-1]) / 2) < 4:
+        return math.inf
     radius = np.hypot(kx[:: max(1, len(kx) // 64)], ky[:: max(1, len(kx) // 64)])
-    if turns < 4 or radius[0] > 0.1 * radius[-1] or (np.diff(radius) < 0).any():
+    if radius[0] > 0.1 * radius[-1] or (np.diff(radius) < 0).any():
         return math.inf
     return math.hypot(kx[-1], ky[-1]) / turns

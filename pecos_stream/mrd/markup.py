@@ -30,6 +30,7 @@ class Node:
     name: str
     text: str = ""
     children: list["Node"] = field(default_factory=list)
+    _nearest: dict[str, list["Node"]] | None = field(default=None, init=False, repr=False, compare=False)
 
     def walk(self) -> Iterator["Node"]:
         """Everything below this element, level by level."""
@@ -40,17 +41,24 @@ class Node:
 
     def all(self, name: str) -> list["Node"]:
         """The elements of that name on the first level below that has any, so that stray wrappers do no harm."""
-        name, level = plain(name), self.children
-        while level:
-            if found := [node for node in level if node.name == name]:
-                return found
-            level = [child for node in level for child in node.children]
-        return []
+        if self._nearest is None:
+            self._nearest, level = {}, self.children
+            while level:
+                here: dict[str, list[Node]] = {}
+                for node in level:
+                    here.setdefault(node.name, []).append(node)
+                for new, nodes in here.items():
+                    self._nearest.setdefault(new, nodes)
+                level = [child for node in level for child in node.children]
+        return self._nearest.get(plain(name), [])
 
     def find(self, name: str) -> "Node":
         """The nearest element of that name, or an empty one."""
-        found = self.all(name)
-        return found[0] if found else Node("")
+        found = self.all(name) if self.children else None
+        return found[0] if found else _MISSING
+
+
+_MISSING = Node("")
 
 
 def plain(name: str) -> str:

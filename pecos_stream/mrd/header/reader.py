@@ -21,6 +21,7 @@ from .spaces import AXES, Draft, MissingGeometry, complete
 __all__ = ["MissingGeometry", "parse_header"]
 
 MAX_ENCODINGS = 256
+_DIMENSIONS = {plain(name): name for name in DIMENSIONS}
 _KINDS = {plain(name): kind for name, kind in PARAMETER_KINDS.items()}
 
 
@@ -133,7 +134,7 @@ def _multiband(node: Node, assumed: list[str]) -> Multiband | None:
 def _diffusion(timing: Node, assumed: list[str]) -> tuple[str, tuple[Diffusion, ...]]:
     """The counter that indexes the table, and the table."""
     stated = _word(timing.find("diffusionDimension").text)
-    counter = next((name for name in DIMENSIONS if plain(name) == plain(stated)), "")
+    counter = _DIMENSIONS.get(plain(stated), "")
     if stated and not counter:
         assumed.append(f"The header's diffusionDimension, '{stated}', is no counter and was ignored.")
     table = []
@@ -206,8 +207,8 @@ def _series(node: Node, name: str) -> tuple[float, ...]:
 def _details(document: Node) -> dict[str, str]:
     details: dict[str, str] = {}
     for section, names in DETAILS.items():
-        given = {child.name: child.text for child in document.find(section).children}
-        details |= {name: text for name in names if (text := given.get(plain(name)))}
+        if given := {child.name: child.text for child in document.find(section).children}:
+            details |= {name: text for name in names if (text := given.get(plain(name)))}
     for dependency in document.find("measurementInformation").all("measurementDependency"):
         if dependency.find("dependencyType").text.lower() == "noise":
             details["noiseDependency"] = dependency.find("measurementID").text or "unnamed"

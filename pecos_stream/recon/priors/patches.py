@@ -121,18 +121,10 @@ def _shrink(
                 g4, g5 = _gain(p[4], s[4] * here, wiener), _gain(p[5], s[5] * here, wiener)
                 g6, g7 = _gain(p[6], s[6] * here, wiener), _gain(p[7], s[7] * here, wiener)
                 kept += (g0 * g0 + g1 * g1 + g2 * g2 + g3 * g3) + (g4 * g4 + g5 * g5 + g6 * g6 + g7 * g7)
-                x = x[0] * g0, x[1] * g1, x[2] * g2, x[3] * g3, x[4] * g4, x[5] * g5, x[6] * g6, x[7] * g7
                 s = load8(fixed, column, step)
-                x = (
-                    x[0] * s[0],
-                    x[1] * s[1],
-                    x[2] * s[2],
-                    x[3] * s[3],
-                    x[4] * s[4],
-                    x[5] * s[5],
-                    x[6] * s[6],
-                    x[7] * s[7],
-                )
+                g0, g1, g2, g3 = g0 * s[0], g1 * s[1], g2 * s[2], g3 * s[3]
+                g4, g5, g6, g7 = g4 * s[4], g5 * s[5], g6 * s[6], g7 * s[7]
+                x = x[0] * g0, x[1] * g1, x[2] * g2, x[3] * g3, x[4] * g4, x[5] * g5, x[6] * g6, x[7] * g7
                 store8(patch, column, step, idct8(x, cube))
             if cube:
                 _third_axis(patch, True)

@@ -46,7 +46,7 @@ class Solution:
         """The share of the energy that lies where the phase leaves the map."""
         some = self.image.ravel()[::3]
         energy = some.real**2 + some.imag**2
-        return float(energy[np.abs(some.imag) > _TURNED * some.real].sum() / (energy.sum() or 1))
+        return float(energy @ (np.abs(some.imag) > _TURNED * some.real) / (energy.sum() or 1))
 
 
 def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
@@ -55,7 +55,8 @@ def _restored(fit: Fit, steps: int) -> tuple[list[Complex], float, float]:
     stepped = [np.empty_like(image) for image in fit.images]
     powers: list[float] = []
     descend(fit.images, 1 / system.norm, stepped, powers=powers)
-    misfit = sum(float(np.linalg.norm(a - b)) ** 2 for a, b in zip(stepped, fit.images, strict=True)) * system.norm**2
+    moves = (a - b for a, b in zip(stepped, fit.images, strict=True))
+    misfit = sum(float(np.vdot(move, move).real) for move in moves) * system.norm**2
     stray = max(0.0, sum(powers) - misfit)
     before = fit.images
     for step in range(1, steps):
@@ -101,7 +102,9 @@ def solve(system: System, schedule: Schedule, kept: float, progress: Progress = 
             noisy -= image
             found = spots(noisy, noise if system.spread is None else noise * system.spread)
             found *= np.abs(image) > np.float32(noise)  # in air they would only sparkle
-            images.append(image + np.float32(1 - kept) * found + np.float32(kept) * noisy)
+            for part, share in (found, 1 - kept), (noisy, kept):
+                image += np.multiply(part, np.float32(share), out=part)
+            images.append(image)
     magnitude = np.abs(images[0]) if len(images) == 1 else np.hypot(*map(np.abs, images))
     image = images[0]
     if fit.system.maps[0] is not system.maps[0]:

@@ -7,9 +7,25 @@ import numpy as np
 
 from ..arrays import Complex, Real
 from ..kernels.fft import COLUMNS
-from ..kernels.simd import TIMES_I, WIDTH, Lanes, imaginary_parts, inline, kernel, load, real_parts, store, swapped
+from ..kernels.simd import (
+    TIMES_I,
+    WIDTH,
+    Lanes,
+    at_least,
+    at_most,
+    imaginary_parts,
+    inline,
+    kernel,
+    load,
+    real_parts,
+    spread,
+    sqrt,
+    store,
+    swapped,
+)
 
 _RINGING = np.float32(0.3)  # of the object's level: the deepest undershoot beside a thin, bright wall
+_ONES = np.ones(COLUMNS, np.complex64).view(np.float32)
 
 
 @inline
@@ -129,22 +145,29 @@ def correct(maps: Complex, change: Complex, power: Complex, floor: np.float32, s
 
 
 @kernel
-def _normalise(maps: Complex, norm: Real) -> None:
-    for c in range(len(maps)):
-        for i in range(len(norm)):
-            norm[i] += maps[c, i].real * maps[c, i].real + maps[c, i].imag * maps[c, i].imag
-    for i in range(len(norm)):
-        if norm[i] < 1e-30:
-            maps[0, i], norm[i] = 1, 1
-    for i in range(len(norm)):
-        norm[i] = np.float32(1) / np.sqrt(norm[i])
-    for c in range(len(maps)):
-        for i in range(len(norm)):
-            maps[c, i] = complex(maps[c, i].real * norm[i], maps[c, i].imag * norm[i])
+def _normalise(maps: Real) -> None:
+    """`[coil, float]`. The last vector may overlap the one before, which does no harm."""
+    coils, floats = maps.shape
+    for start in range(0, floats, WIDTH):
+        at, power = min(start, floats - WIDTH), spread(0.0)
+        for c in range(coils):
+            value = load(maps, c * floats + at)
+            power += value * value
+        power += swapped(power)
+        blank = at_most(at_least(2.0 - power * 1e30, 0.0), 1.0)  # 1 for a vector that is as good as zero
+        first = load(maps, at) + load(_ONES, 0) * blank
+        gain = 1.0 / sqrt(power + blank)
+        store(maps, at, first * gain)
+        for c in range(1, coils):
+            store(maps, c * floats + at, load(maps, c * floats + at) * gain)
 
 
 def unit(maps: Complex) -> Complex:
     """Scale each pixel's vector over the coils to length one, in place; a zero vector becomes the first coil."""
     maps = np.ascontiguousarray(maps, np.complex64)
-    _normalise(maps.reshape(len(maps), -1), np.zeros(maps[0].size, np.float32))
+    flat = maps.reshape(len(maps), -1)
+    if (pixels := flat.shape[1]) < COLUMNS:
+        flat[...] = unit(np.pad(flat, ((0, 0), (0, COLUMNS - pixels))))[:, :pixels]
+    else:
+        _normalise(flat.view(np.float32))
     return maps

@@ -161,8 +161,9 @@ class _Iteration:
         else:
             turn = _turn(system, self._stepped[0], radius)
             maps = system.maps[0] * turn
-            self.images[0] *= turn.conj()
-            self.ahead[0] *= turn.conj()
+            back = np.conjugate(turn, out=turn)
+            self.images[0] *= back
+            self.ahead[0] *= back
         self._take(replace(system, maps=(maps, *system.maps[1:])))
 
 
