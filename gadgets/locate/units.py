@@ -166,9 +166,7 @@ def is_round(paths: Sequence[Real]) -> bool:
 
 
 def _alike(a: Unit, b: Unit, axes: int) -> bool:
-    return all(
-        abs(own - other) < 0.01 * other for own, other in zip(a.scale.tolist()[:axes], b.scale.tolist(), strict=False)
-    )
+    return all(abs(ratio - 1) < 0.01 for ratio in (a.scale / b.scale).tolist()[:axes])
 
 
 def _pitch(kx: Real, ky: Real) -> float:

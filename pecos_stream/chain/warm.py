@@ -49,6 +49,7 @@ def tiny_scans() -> Iterator[tuple[str, Header, list[Readout]]]:
     yield "oversampled", *_cartesian([line for line in full if line % 2 or abs(line - _SIZE // 2) < 4])
     yield "multi-coil", *_cartesian([line for line in full if line % 2 or abs(line - _SIZE // 2) < 5], coils=4)
     yield "3D", *_cartesian(full, partitions=4)
+    yield "EPI", *_cartesian(full, alternating=True)
     yield "radial", *_radial(coils=1)
     yield "multi-coil radial", *_radial(coils=2)
 
@@ -65,7 +66,7 @@ def _header(trajectory: str, oversampling: int, partitions: int) -> Header:
 
 
 def _cartesian(
-    lines: range | list[int], oversampling: int = 4, coils: int = 1, partitions: int = 1
+    lines: range | list[int], oversampling: int = 4, coils: int = 1, partitions: int = 1, alternating: bool = False
 ) -> tuple[Header, list[Readout]]:
     random = np.random.default_rng(_RANDOM_SEED)
     count = _SIZE * oversampling
@@ -77,7 +78,10 @@ def _cartesian(
         )
     for partition, line in product(range(partitions), lines):
         head = ReadoutHead(center_sample=count // 2, dwell_us=10.0, step_1=line, step_2=partition)
-        readouts.append(Readout(head, _signal(kx, line - _SIZE // 2, partition - partitions // 2, coils, random)))
+        along = kx
+        if alternating and line % 2:
+            head.flags, head.center_sample, along = Flag.REVERSE, count // 2 - 1, kx[::-1]
+        readouts.append(Readout(head, _signal(along, line - _SIZE // 2, partition - partitions // 2, coils, random)))
     return _header("cartesian", oversampling, partitions), readouts
 
 

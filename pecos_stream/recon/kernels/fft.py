@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
-from .dct import Eight, load8, store8
+from .dct import Eight, Four, load8, store8
 from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, spread, store, swapped, zipped
 
 COLUMNS = WIDTH // 2
@@ -114,6 +114,12 @@ def _transposed(x: Eight) -> Eight:
 
 
 @inline
+def _four(tile: Array, rows: Array, first: int) -> Four:
+    a, b, c, d = rows[first] * WIDTH, rows[first + 1] * WIDTH, rows[first + 2] * WIDTH, rows[first + 3] * WIDTH
+    return load(tile, a), load(tile, b), load(tile, c), load(tile, d)
+
+
+@inline
 def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: bool) -> None:
     """Copy eight columns of the complex `array[outer, row, inner]`, from column `first` on, into the tile or out."""
     length = len(rows)
@@ -125,15 +131,15 @@ def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: b
             else:
                 store(tile, rows[j] * WIDTH, load(array, at + 2 * j * inner))
         return
-    # Lines along the last axis, whose rows rise and so are all in order if the last is.
-    if inner == 1 and COLUMNS <= length == rows[-1] + 1 and 2 * (first + COLUMNS) * length <= len(array):
+    if inner == 1 and length >= COLUMNS and 2 * (first + COLUMNS) * length <= len(array):
         for start in range(0, length, COLUMNS):
             j = min(start, length - COLUMNS)
-            at, row = 2 * (first * length + j), j * WIDTH
+            at, r = 2 * (first * length + j), rows[j:]
             if out:
-                store8(array, at, 2 * length, _transposed(load8(tile, row, WIDTH)))
+                store8(array, at, 2 * length, _transposed(_four(tile, r, 0) + _four(tile, r, 4)))
             else:
-                store8(tile, row, WIDTH, _transposed(load8(array, at, 2 * length)))
+                for row, value in enumerate(_transposed(load8(array, at, 2 * length))):
+                    store(tile, r[np.uint64(row)] * WIDTH, value)
         return
     values, places = array.view(np.int64), tile.view(np.int64)
     for column in range(first, min(first + COLUMNS, len(values) // length)):

@@ -156,7 +156,7 @@ def _normalise(maps: Real) -> None:
         power += swapped(power)
         blank = at_most(at_least(2.0 - power * 1e30, 0.0), 1.0)  # 1 for a vector that is as good as zero
         first = load(maps, at) + load(_ONES, 0) * blank
-        gain = 1.0 / sqrt(power + blank)
+        gain = 1.0 / sqrt(power + blank * blank)
         store(maps, at, first * gain)
         for c in range(1, coils):
             store(maps, c * floats + at, load(maps, c * floats + at) * gain)
