@@ -104,7 +104,7 @@ class _Power:
     def _steps(self) -> dict[int, tuple[Real, Profile]]:
         """Each line's k, and the profile, along the axes on which every readout stays put."""
         lines = self._lines
-        axes = enumerate(zip(*[line.k for line in lines], strict=True))
+        axes = ((axis, [line.k[axis] for line in lines]) for axis in range(3))
         places = {axis: np.concatenate(k, dtype=float) for axis, k in axes if all(map((1).__eq__, map(len, k)))}
         if len(places) < 2 and not any(map(np.ptp, places.values())):
             return {}

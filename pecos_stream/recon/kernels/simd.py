@@ -155,6 +155,19 @@ def store(typing: Any, array: Any, at: Any, lanes: Any) -> Any:
     return (types.none(array, at, lanes), lower) if _holds_floats(array) and isinstance(lanes, _LanesType) else None
 
 
+@primitive
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Start to bring `flat[at]` of a contiguous array into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, signature, values), cgutils.voidptr_t)
+        how = [cgutils.int32_t(value) for value in (0, 2, 1)]  # to be read, into the second level, as data
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(value.type for value in how)])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, *how])
+
+    return types.none(array, at), lower
+
+
 def _picker(source: Callable[[int], int]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _shuffled(builder, values[0], source)

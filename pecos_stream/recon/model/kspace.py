@@ -70,12 +70,15 @@ class KSpace:
         """`[3, sample]`: kz, ky and kx in cycles per FOV."""
         k = np.empty((3, self.count), np.float32)
         lengths = np.diff(self.starts)
-        for axis, parts in enumerate(zip(*(readout.k for readout in self.readouts), strict=True)):
+        for axis in range(3):
+            parts = [readout.k[axis] for readout in self.readouts]
             sizes = np.fromiter(map(len, parts), int, len(parts))
-            if (sizes == lengths).all():
-                np.concatenate(parts, out=k[axis])
-            else:  # a single value stands for its whole readout
-                k[axis] = np.concatenate(parts).repeat(np.where(sizes == lengths, 1, lengths).repeat(sizes))
+            if (sizes == 1).all():  # a single value stands for its whole readout
+                k[axis] = np.concatenate(parts).repeat(lengths)
+                continue
+            for i in np.flatnonzero(sizes != lengths).tolist():
+                parts[i] = parts[i].repeat(lengths[i])
+            np.concatenate(parts, out=k[axis])
         return k
 
     @cached_property

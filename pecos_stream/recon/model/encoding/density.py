@@ -6,17 +6,20 @@ from math import prod
 
 import numpy as np
 
-from ...arrays import Real
+from ...arrays import Array, Real
 from ...kernels.cores import checkpoint, share_out
 from ...kernels.simd import inline, kernel
 
 _PART = 1 << 22  # samples between checkpoints, some 50 ms
+_BLOCK = 512  # samples whose cells are found at one go, in vectors
 
 
 @inline
-def _cell(k: Real, axis: int, j: int, origin: Real) -> tuple[np.uint64, np.float32]:
-    at = k[axis, j] - origin[axis]
-    return np.uint64(np.int32(at)), at - np.float32(np.int32(at))
+def _locate(k: Real, origin: np.float32, stride: int, cells: Array, past: Real) -> None:
+    for j in range(len(k)):
+        at = k[j] - origin
+        cells[j] += np.int32(at) * stride
+        past[j] = at - np.float32(np.int32(at))
 
 
 @inline
@@ -30,41 +33,60 @@ def _add(lattice: Real, at: np.uint64, fx: np.float32, value: np.float32) -> Non
     lattice[at + np.uint64(1)] += value * fx
 
 
+@inline
+def _divide(weight: Real, cells: Array, past: Real, down: np.uint64, up: np.uint64, lattice: Real) -> None:
+    for j in range(len(weight)):
+        if weight[j] != 0:
+            at, x, y = np.uint64(cells[j]), past[0, j], past[1, j]
+            near = _read(lattice, at, x)
+            near += y * (_read(lattice, at + down, x) - near)
+            if up:
+                far = _read(lattice, at + up, x)
+                near += past[2, j] * (far + y * (_read(lattice, at + up + down, x) - far) - near)
+            weight[j] /= near
+
+
+@inline
+def _spread(weight: Real, cells: Array, past: Real, down: np.uint64, up: np.uint64, lattice: Real) -> None:
+    for j in range(len(weight)):
+        at, x, y, z, w = np.uint64(cells[j]), past[0, j], past[1, j], past[2, j], weight[j]
+        if w != 0:
+            if up:
+                _add(lattice, at + up, x, w * z - w * z * y)
+                _add(lattice, at + up + down, x, w * z * y)
+                w -= w * z
+            _add(lattice, at, x, w - w * y)
+            _add(lattice, at + down, x, w * y)
+
+
 @kernel
 def _pipe_menon(
-    k: Real, origin: Real, row: int, plane: int, weight: Real, old: Real, new: Real, start: int, stop: int
+    k: Real,
+    origin: Real,
+    strides: Array,
+    weight: Real,
+    old: Real,
+    new: Real,
+    start: int,
+    stop: int,
+    cells: Array,
+    past: Real,
 ) -> None:
     """w ← w / (w * kernel), with linear spreading and reading (Pipe and Menon, MRM 41:179, 1999).
 
     One trip divides by the lattice `old`, if there is one, and spreads the result on to `new`, if there is one.
+    It goes block by block: `cells` gets each sample's cell, and `past` how far in it lies along x, y and z.
     """
-    down, up, last = np.uint64(row), np.uint64(plane), len(k) - 1
-    for j in range(start, stop):
-        w = weight[j]
-        if w == 0:
-            continue
-        at, fx = _cell(k, last, j, origin)
-        fy = fz = np.float32(0)
-        if last > 0:
-            y, fy = _cell(k, last - 1, j, origin)
-            at += y * down
-        if last > 1:
-            z, fz = _cell(k, 0, j, origin)
-            at += z * up
+    down, up = np.uint64(strides[1]), np.uint64(strides[2] if len(k) > 2 else 0)
+    for first in range(start, stop, _BLOCK):
+        some = weight[first : min(first + _BLOCK, stop)]
+        cells[:] = 0
+        for axis in range(len(k)):
+            _locate(k[-1 - axis, first : first + len(some)], origin[-1 - axis], strides[axis], cells, past[axis])
         if len(old):
-            near = _read(old, at, fx)
-            near += fy * (_read(old, at + down, fx) - near)
-            if last > 1:
-                far = _read(old, at + up, fx)
-                near += fz * (far + fy * (_read(old, at + up + down, fx) - far) - near)
-            weight[j] = w = w / near
+            _divide(some, cells, past, down, up, old)
         if len(new):
-            if last > 1:
-                _add(new, at + up, fx, w * fz - w * fz * fy)
-                _add(new, at + up + down, fx, w * fz * fy)
-                w -= w * fz
-            _add(new, at, fx, w - w * fy)
-            _add(new, at + down, fx, w * fy)
+            _spread(some, cells, past, down, up, new)
 
 
 def cell_areas(k: Real, weight: Real, rounds: int = 6) -> Real:
@@ -83,13 +105,15 @@ def cell_areas(k: Real, weight: Real, rounds: int = 6) -> Real:
     # A large scan's two halves are spread side by side, each on a lattice of its own.
     halves = 2 if len(areas) > max(prod(shape), _PART // 16) else 1
     old = none = np.empty(0, np.float32)
+    strides = np.array([1, row, rows * row])
 
     def trip(old: Real, new: Sequence[Real], first: int, last: int) -> None:
+        space = np.empty(_BLOCK, np.int64), np.zeros((3, _BLOCK), np.float32)
         for half in range(first, last):
             stop = len(areas) * (half + 1) // halves
             for start in range(len(areas) * half // halves, stop, _PART):
                 checkpoint()
-                _pipe_menon(k, origin, row, rows * row, areas, old, new[half], start, min(stop, start + _PART))
+                _pipe_menon(k, origin, strides, areas, old, new[half], start, min(stop, start + _PART), *space)
 
     for left in range(rounds, -1, -1):
         new = [np.zeros(prod(shape), np.float32) if left else none for _ in range(halves)]

@@ -1,7 +1,7 @@
 """The model exp(-2πi(k·r + field·t)) for any trajectory, by gridding in time as well as in k.
 
 The image is transformed at evenly spaced instants, and each sample is interpolated from the few instants and
-frequencies around it, with a Kaiser-Bessel kernel (Beatty et al., IEEE TMI 24:799, 2005). Eight coils fill a vector.
+frequencies around it, with a Kaiser-Bessel kernel. Eight coils fill a vector.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, cores, share_out
 from ...kernels.fft import COLUMNS, fast_length, plan, transform
 from ...kernels.simd import TIMES_I, WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
+from ..encoding.spreading import kaiser_bessel
 from ..grid import Grid
 
 # Together these err by about 0.3 %, and by 1 % for the outermost pixels.
@@ -27,12 +28,11 @@ def _gridding(places: Real, conjugate: Real, taps: int, oversampling: float) -> 
     `conjugate`, in cycles per cell."""
     from scipy import special
 
-    beta = np.pi * np.sqrt((taps / oversampling * (oversampling - 0.5)) ** 2 - 0.8)
+    beta, gains = kaiser_bessel(taps, oversampling, conjugate)
     first = np.floor(places - taps / 2).astype(np.int32) + 1
     away = (first - places).astype(np.float32)[:, None] + np.arange(taps, dtype=np.float32)
     weights = special.i0(np.float32(beta) * np.sqrt(np.maximum(1 - (2 / taps * away) ** 2, 0))) / special.i0(beta)
-    root = np.sqrt(beta**2 - (np.pi * taps * conjugate) ** 2)
-    return first, weights.astype(np.float32), np.asarray(special.i0(beta) * root / np.sinh(root) / taps)
+    return first, weights.astype(np.float32), gains
 
 
 @kernel
