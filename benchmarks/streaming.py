@@ -20,7 +20,7 @@ from volumes import cartesian, radial
 from pecos_stream import sim
 from pecos_stream.chain import Catalog, Chain, Frame, GadgetSettings, gadget
 from pecos_stream.chain.runner import Step
-from pecos_stream.limits import Limits
+from pecos_stream.limits import Limits, collect_seldom
 from pecos_stream.mrd.image import Image, ImageHead
 from pecos_stream.mrd.wire import encode_header
 from pecos_stream.serve.session import Session
@@ -128,7 +128,7 @@ def readouts(running):
         "Lines of 384 samples, ×6, which are folded": lambda: cartesian((64, 128, 128), 1, 6),
         "3D spokes of 128 samples": lambda: radial(64, 30_000, 128),
     }
-    gc.set_threshold(30_000)  # as the server has them
+    collect_seldom()  # as the server does
     sys.setswitchinterval(5e-4)
     table("One coil", "Socket to frame, µs a readout", "`ismrmrd` reading it, µs", "Ratio")
     for name, make in scans.items():

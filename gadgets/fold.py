@@ -9,7 +9,7 @@ import numpy as np
 from pecos_stream.chain.gadget import GadgetSettings, gadget
 from pecos_stream.chain.items import Placed
 from pecos_stream.chain.readouts import PlacedRun
-from pecos_stream.recon.model.condensing import Folder
+from pecos_stream.recon.model.condensing import Folder, too_fast
 from pecos_stream.recon.model.noise import outside_fov
 from pecos_stream.recon.model.samples import Samples
 
@@ -32,11 +32,14 @@ def fold(readouts: Iterator[Placed | PlacedRun], settings: Settings) -> Iterator
             yield Placed(placed.head, level.given(folder(placed.samples)))
         else:
             level.give_all(placed.samples)
-            folded = _folded_lines(folder, placed.samples) if placed.parallel else list(map(folder, placed.samples))
-            yield PlacedRun(placed.heads, folded, placed.parallel)
+            if placed.parallel:
+                _fold_lines(folder, placed.samples)
+            elif not too_fast(0.99 * placed.span, len(placed.samples[0])):  # each one's own span rounds otherwise
+                placed = PlacedRun(placed.heads, list(map(folder, placed.samples)))
+            yield placed
 
 
-def _folded_lines(folder: Folder, lines: list[Samples]) -> list[Samples]:
+def _fold_lines(folder: Folder, lines: list[Samples]) -> None:
     """In place. Lines that share their kx are folded at one go, as if they were the coils of one."""
     families: defaultdict[int, list[Samples]] = defaultdict(list)
     for line in lines:
@@ -48,7 +51,6 @@ def _folded_lines(folder: Folder, lines: list[Samples]) -> list[Samples]:
         kx, weight, index = whole.k[2], whole.weight, whole.index
         for line, data in zip(family, whole.data.reshape(len(family), len(first.data), -1), strict=True):
             line.data, line.k, line.weight, line.index = data, (line.k[0], line.k[1], kx), weight, index
-    return lines
 
 
 class _Level:

@@ -1,5 +1,6 @@
 """How much one scan, and one server, may ask for. Each limit is checked before the allocation it guards."""
 
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -60,6 +61,17 @@ def keep_small_blocks() -> None:
     """Have the allocator keep a slice's arrays for the next one. Fresh pages cost a small scan a tenth of its time."""
     _tell_allocator("mallopt", _M_MMAP_THRESHOLD, 4 * MIB)
     _tell_allocator("mallopt", _M_TRIM_THRESHOLD, 32 * MIB)
+
+
+def collect_seldom() -> None:
+    """Search for cycles seldom. Importing numba and SciPy makes as many objects, and so do 40,000 readouts."""
+    gc.set_threshold(300_000)
+
+
+def collect_leftovers(failed: bool) -> None:
+    """Between scans, under `collect_seldom`. An error's traceback can hold a whole scan in a cycle."""
+    if failed or gc.get_count()[0] > 10_000:
+        gc.collect()
 
 
 def spare_addresses() -> None:

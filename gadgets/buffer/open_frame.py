@@ -22,6 +22,7 @@ from .counters import declared_user_counters
 _IMAGE_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
 _TURNED = 0.1  # radians; prospective motion correction turns a slice by less
 _MOST_FLAGS = 256  # in one frame; more of them mean nothing
+_CENTRAL = 0.25  # a squared distance from k = 0 that is near enough
 LITTLE = 1 / 8  # of the lines that the header expects
 
 
@@ -120,6 +121,8 @@ class OpenFrame:
             distances = [kz**2 + ky**2 for kz, ky in lines]
             nearest = distances.index(min(distances))
             size = len(run) * self._survey(run.heads[nearest], run.samples[nearest])
+        elif not self.layout.straight and self._curved >= self.layout.pixels and self._distance <= _CENTRAL:
+            size = len(run) * self._survey(run.head, run.samples[0])  # there is nothing more to learn
         else:
             size = sum(map(self._survey, run.heads, run.samples))
         self.size_bytes += size
@@ -137,7 +140,7 @@ class OpenFrame:
             size += kz.nbytes + ky.nbytes + kx.nbytes
             if self._curved < self.layout.pixels:
                 self._curved += len(samples) if samples.weight is None else float(samples.weight.sum())
-            if self._distance > 0.25 and (len(kz) > 1 or kz.item() ** 2 < self._distance):
+            if self._distance > _CENTRAL and (len(kz) > 1 or kz.item() ** 2 < self._distance):
                 distance = float((kz * kz + ky * ky + kx * kx).min())
         if distance < self._distance:
             self.head, self._distance, self._nearest = head, distance, samples

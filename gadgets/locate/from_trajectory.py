@@ -153,9 +153,12 @@ class Stored(Placer):
         first = self.place(run.one(0))
         self._end = []
         last, rest, start = self.place(run.one(-1)), run.part(slice(1, -1)), run.head.discard_pre
-        k = np.multiply(_columns(run, len(self._scale))[1:-1], self._scale, order="C")
+        stored = _columns(run, len(self._scale))
+        k = np.multiply(stored[1:-1], self._scale, order="C")
         if len(self._scale) > 2:
-            kz = list(map(_collapsed, k[:, 2], k[:, 2, 0].tolist(), k[:, 2, -1].tolist()))
+            kz = list(k[:, 2])
+            for row in np.flatnonzero(np.abs(k[:, 2, -1] - k[:, 2, 0]) < 5 * _SAME).tolist():
+                kz[row] = _collapsed(kz[row], kz[row].item(0), kz[row].item(-1))
         else:
             kz = [self._z.k(head.step_2) if self._volume else ZERO for head in rest.heads]
         paths = zip(kz, k[:, 1], k[:, 0], strict=True)
@@ -163,7 +166,8 @@ class Stored(Placer):
             Samples(data, path, last.start_s, last.dwell_s, run.noise)
             for data, path in zip(rest.data[..., start : start + len(last)], paths, strict=True)
         ]
-        return PlacedRun(run.heads, [first, *between, last])
+        chords = (stored[..., -1] - stored[..., 0]) * self._scale.T
+        return PlacedRun(run.heads, [first, *between, last], span=float(np.linalg.norm(chords, axis=1).min()))
 
     def _lines(self, run: ReadoutRun) -> PlacedRun | None:
         """None unless each stays exactly at one ky and kz."""

@@ -30,12 +30,13 @@ class PlacedRun(Run[Placed]):
 
     samples: list[Samples]
     parallel: bool = False  # they are lines along x
+    span: float = 0.0  # cycles per FOV that lie at least between the ends of each
 
     def one(self, row: int) -> Placed:
         return Placed(self.heads[row], self.samples[row])
 
     def part(self, rows: slice) -> Self:
-        return type(self)(self.heads[rows], self.samples[rows], self.parallel)
+        return type(self)(self.heads[rows], self.samples[rows], self.parallel, self.span)
 
 
 def marker(head: ReadoutHead) -> Readout:

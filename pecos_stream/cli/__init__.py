@@ -10,13 +10,12 @@ from typing import Annotated
 import typer
 
 from ..errors import PecosError, plain_memory_errors
-from ..limits import spare_addresses
+from ..limits import collect_seldom, spare_addresses
 from .display import say
 
 __all__ = ["main"]
 
 _INTERRUPTED = 130
-_OBJECTS_BETWEEN_COLLECTIONS = 30_000  # Python's own is 700; importing numba and SciPy makes 300,000
 
 # Each is the function of that name in the module of that name.
 _COMMANDS = (
@@ -42,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _run(list(arguments))
         return
     # The process is ours. Searching the libraries' objects for cycles, on the way in and out, is much of a short run.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    collect_seldom()
     spare_addresses()
     try:
         _run(sys.argv[1:])

@@ -19,7 +19,7 @@ from ..chain.executors.blas import one_blas_thread
 from ..chain.spelling import unknown
 from ..chain.warm import warm_up
 from ..errors import PecosError
-from ..limits import Limits, keep_small_blocks
+from ..limits import Limits, collect_leftovers, keep_small_blocks
 from .link import PipeLink
 from .service import AllowList, Service
 from .setup import Setup
@@ -79,7 +79,7 @@ def run_server(
 
             if not (keys or is_local(zmq)):
                 allowed.require(zmq)
-        service = Service(setup)
+        service = Service(setup, collect_leftovers)
         listener = Listener(service, host, port, allowed)
         stack.callback(listener.close)
         _prepare_process(setup)

@@ -2,7 +2,7 @@
 
 import logging
 import socket
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from itertools import count
@@ -54,10 +54,13 @@ class AllowList:
 
 
 class Service:
-    """Transports hand their links to `serve`, each in a thread of its own."""
+    """Transports hand their links to `serve`, each in a thread of its own.
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup = setup
+    `rest` is called when no scan is left, with whether one has failed since it was last called.
+    """
+
+    def __init__(self, setup: Setup, rest: Callable[[bool], None] = lambda failed: None) -> None:
+        self.setup, self._rest, self._failed = setup, rest, False
         self._numbers = count(1)
         self._sessions: set[Session] = set()  # until their link is closed
         self._scans = self._links = 0
@@ -66,6 +69,14 @@ class Service:
 
     def serve(self, link: Link, peer: str, refusal: str | None = None) -> str | None:
         """Serve or refuse one link, and close it. Returns the error that the peer was sent, if any."""
+        error = self._serve(link, peer, refusal)
+        self._failed |= error is not None
+        if not self._scans:
+            failed, self._failed = self._failed, False
+            self._rest(failed)
+        return error
+
+    def _serve(self, link: Link, peer: str, refusal: str | None) -> str | None:
         limit = self.setup.limits.connections
         session = Session(self.setup, link, peer, next(self._numbers))
         with self._changed:

@@ -7,6 +7,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import pairwise
+from typing import Any, TypeVar
+
+One = TypeVar("One")
+Other = TypeVar("Other")
 
 _WORTHWHILE = 100_000  # complex values in a share, below which waking a thread costs more than it gains
 _PIECE = 2_000_000  # complex values between checkpoints: a tenth of a second at 50 ns each
@@ -77,3 +81,15 @@ def share_out(work: Callable[[int, int], None], count: int, values: int) -> None
             share(*bounds)
         else:
             job.result()
+
+
+def side_by_side(one: Callable[[], One], other: Callable[[], Other], values: int) -> tuple[One, Other]:
+    """The results of two pieces of work on that many `values`."""
+    results: list[Any] = [one, other]
+
+    def work(start: int, stop: int) -> None:
+        for at in range(start, stop):
+            results[at] = results[at]()
+
+    share_out(work, 2, values)
+    return results[0], results[1]

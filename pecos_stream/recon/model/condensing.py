@@ -143,13 +143,16 @@ def _project(
                     out[coil, at + stretch * nodes + block * WIDTH + j] = complex(sums[0, j], sums[1, j])
 
 
+def too_fast(span: float, count: int) -> bool:
+    """Whether `count` samples along a path whose ends lie `span` apart are too few to be folded."""
+    return span * pi * REACH * _GAIN > count
+
+
 def _too_fast(samples: Samples) -> bool:
     """Spokes each have a path of their own. Their two ends tell that most are not worth a plan."""
     (kz, ky, kx), count = samples.k, int(samples.data.shape[1])
-    if not count:
-        return True
-    return (
-        hypot(kz.item(-1) - kz.item(0), ky.item(-1) - ky.item(0), kx.item(-1) - kx.item(0)) * pi * REACH * _GAIN > count
+    return not count or too_fast(
+        hypot(kz.item(-1) - kz.item(0), ky.item(-1) - ky.item(0), kx.item(-1) - kx.item(0)), count
     )
 
 

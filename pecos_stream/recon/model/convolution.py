@@ -29,9 +29,10 @@ def _shortened(psf: Complex, axis: int, pixels: int, peak: float) -> Complex:
         return psf
     tolerance = _FLAT * peak
     ahead, behind = along[1:pixels], along[len(along) - pixels + 1 :]
-    if np.abs(ahead).max() <= tolerance and np.abs(behind).max() <= tolerance:
+    parts = slice(1), slice(None)  # the first lag mostly tells
+    if all(np.abs(side[part]).max() <= tolerance for part in parts for side in (ahead, behind)):
         along = along[:1]
-    elif len(along) > pixels and np.abs(ahead - behind).max() <= tolerance:
+    elif len(along) > pixels and all(np.abs(ahead[part] - behind[part]).max() <= tolerance for part in parts):
         along = along[:pixels]
     return np.moveaxis(along, 0, axis)
 
@@ -66,7 +67,7 @@ class Convolution:
 
     def __init__(self, transfer: Real, shape: Shape) -> None:
         active, sizes = [a for a in range(3) if transfer.shape[a] > 1], list(shape)
-        floor = _FLAT * np.abs(transfer).max()
+        floor = _FLAT * max(transfer.max(), -transfer.min())
         there: list[_Pass] = []
         back: list[_Pass] = []
         self._floats: list[int] = []  # of an image after each pass on the way there

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from operator import le
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from ...errors import PecosError
 from ..arrays import Complex, Real
+from ..kernels.cores import side_by_side
 from ..kernels.fft import fast_length
 from .condensing import REACH
 from .convolution import Convolution
-from .coverage import Radii, nyquist_radii
+from .coverage import nyquist_radii
 from .encoding import Encoding, LineEncoding, ScatteredEncoding
 from .field.convolutions import Convolutions
 from .field.gridding import Gridding
@@ -39,13 +41,16 @@ class Sampling:
 
     def __init__(self, kspace: KSpace, grid: Grid, field_hz: Real | None = None, warp: Real | None = None) -> None:
         self.grid, self._coils = grid, kspace.coils
-        self.encoding: Encoding = _encoding(kspace, grid)
+        self.encoding, self.radii = side_by_side(
+            partial(_encoding, kspace, grid),
+            partial(nyquist_radii, kspace, kspace.lines, grid),
+            0 if kspace.lines else kspace.count,
+        )
         if self.encoding.band == 0:
             raise PecosError(
                 "No sample lies within the k-space of the reconstruction matrix. "
                 "Check the header's reconSpace and the unit of the trajectory (locate.unit)."
             )
-        self.radii: Radii = nyquist_radii(kspace, kspace.lines, grid)
         self._normal: tuple[Operator, float] | None = None
         self._warp: Warp | None = None
         self._warped = self.encoding  # of the warped image

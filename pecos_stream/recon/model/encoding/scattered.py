@@ -1,12 +1,13 @@
 """The encoding of samples that lie anywhere."""
 
+from functools import partial
 from math import prod
 
 import numpy as np
 
 from ....errors import plain_memory_errors
 from ...arrays import Array, Complex, Real
-from ...kernels.cores import checkpoint, share_out
+from ...kernels.cores import checkpoint, share_out, side_by_side
 from ..convolution import lags, transfer_function
 from ..grid import Grid
 from ..kspace import KSpace
@@ -32,8 +33,10 @@ class ScatteredEncoding(Encoding):
             k, raw = k.take(self._used, axis=1), raw[self._used]
         cells = np.array([self._cells(axis) for axis in self._axes], np.float32)
         in_cells = k if grid.shape == grid.matrix else k * cells[:, None]
-        self._weight = np.minimum(cell_areas(in_cells, raw), path_lengths(in_cells)) / cells.prod()
-        self._spreader = Spreader(k, tuple(grid.matrix[axis] for axis in self._axes))
+        spreader = partial(Spreader, k, tuple(grid.matrix[axis] for axis in self._axes))
+        self._spreader, areas = side_by_side(spreader, partial(path_lengths, in_cells), len(raw))
+        self._weight = np.minimum(cell_areas(in_cells, raw), areas, out=areas)
+        self._weight /= cells.prod()
         self.noise_gain = float((self._weight**2 / raw).sum())
         self.band = float(self._weight.sum()) / prod(grid.matrix)
         # Mirror images can at best double what was measured of the ellipsoid that the trajectory reaches.

@@ -99,7 +99,8 @@ def _spread(
 ) -> None:
     """Add `groups` of the samples in `order` to the planes of `cells` from `first` on, and to some `before` those.
 
-    With two axes, a plane is a line. Each group is summed in a `box` of zeros first: 30,000 spokes added straight to the centre would round off a thousandth.
+    With two axes, a plane is a line. Each group is summed in a `box` of zeros first:
+    30,000 spokes added straight to the centre would round off a thousandth.
     """
     axes, real, lower = len(k), load(_REAL, 0), load(_LOWER, 0)
     dz, dy, dx, re, im, across = spare[0], spare[1], spare[2], spare[3], spare[4], spare[5]
