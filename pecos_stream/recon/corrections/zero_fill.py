@@ -10,7 +10,7 @@ _RUN = 4  # zeros in a row at a readout's end; fewer can come from rounding to w
 
 def without_zero_fill(kspace: KSpace) -> KSpace:
     """Less its empty readouts and the empty ends of the others. The same object if it has none."""
-    suspects = [i for i, each in enumerate(kspace.readouts) if not (each.data[0, 0] and each.data[0, -1])]
+    suspects = [i for i, each in enumerate(kspace.readouts) if not (each.data.item(0, 0) and each.data.item(0, -1))]
     kept: list[Samples | None] = list(kspace.readouts)
     cuts: dict[tuple[int, int, int], Real] = {}  # so that lines still share their kx
     for i in suspects:

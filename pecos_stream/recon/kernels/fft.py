@@ -12,9 +12,10 @@ import numpy as np
 
 from ..arrays import Array
 from .dct import Eight, Four, load8, store8
-from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, spread, store, swapped, zipped
+from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, prefetch, spread, store, swapped, zipped
 
 COLUMNS = WIDTH // 2
+_CACHED = 1 << 17  # floats in an array that is likely to be in the cache
 _SIN_3 = float(np.sin(2 * np.pi / 3))
 _COS_5, _COS_25, _SIN_5, _SIN_25 = (float(f(2 * np.pi * j / 5)) for f in (np.cos, np.sin) for j in (1, 2))
 
@@ -152,6 +153,15 @@ def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: b
                 places[there] = values[here]
 
 
+@inline
+def _expect(array: Array, length: int, inner: int, first: int, part: int, parts: int) -> None:
+    """Start to fetch a part of the columns that `_move` will want, so that memory and arithmetic overlap."""
+    if len(array) > _CACHED:
+        at, step = 2 * (first // inner * length * inner + first % inner), max(2 * inner, WIDTH)
+        for j in range(length * part // parts, length * (part + 1) // parts):
+            prefetch(array, at + j * step)
+
+
 @kernel
 def transform(
     source: Array,
@@ -183,6 +193,8 @@ def transform(
         if forward:
             span = size
             for stage in range(len(radices)):
+                _expect(source, len(source_rows), inner, first + COLUMNS, stage, len(radices))
+                _expect(gains, size, 1, first, stage, len(radices))
                 _stage(tile, size, span, radices[stage], roots, i * -1.0, False)
                 span //= radices[stage]
         if len(gains):
@@ -191,6 +203,9 @@ def transform(
         if back:
             span = 1
             for stage in range(len(radices) - 1, -1, -1):
+                if not forward:
+                    _expect(source, len(source_rows), inner, first + COLUMNS, stage, len(radices))
+                _expect(target, len(target_rows), inner, first, stage, len(radices))
                 span *= radices[stage]
                 _stage(tile, size, span, radices[stage], roots, i, True)
         _move(target, target_rows, inner, first, tile, True)
