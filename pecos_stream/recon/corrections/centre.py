@@ -73,7 +73,7 @@ def along_lines(k: Real, power: Real, lengths: Sequence[int]) -> Profile:
     rows, width = len(lengths), int(cells.max()) - low + 1
     cells += np.arange(-low, rows * width - low, width).repeat(lengths)
     counts = np.bincount(cells, minlength=rows * width).reshape(rows, width)
-    places = counts.any(axis=0).nonzero()[0]
+    places = counts.sum(axis=0).nonzero()[0]
     table = (np.bincount(cells, power, rows * width).reshape(rows, width) / np.maximum(counts, 1))[:, places]
     table.sort(axis=0)
     return Profile(places + float(low), table.sum(axis=0), table[rows // 2])

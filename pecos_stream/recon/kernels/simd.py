@@ -54,7 +54,7 @@ def blank(shape: tuple[int, ...]) -> Array:
 
 
 def _on_cache_line(spare: Array) -> Array:
-    start = -addressof(c_char.from_buffer(spare)) % (4 * WIDTH) // 4  # a third of the time of `spare.ctypes`
+    start = -addressof(c_char.from_buffer(spare.data)) % (4 * WIDTH) // 4  # quicker than `spare.ctypes`
     return spare[start : start - WIDTH]
 
 
@@ -129,7 +129,7 @@ def _spreader(lanes: _LanesType) -> Callable[..., Any]:
 
 
 def _holds_floats(array: Any) -> bool:
-    return bool(array.dtype == types.float32 and array.layout == "C")
+    return bool(array.dtype in (types.float32, types.complex64) and array.layout == "C")
 
 
 def _loader(lanes: _LanesType) -> Callable[..., Any]:
@@ -141,7 +141,10 @@ def _loader(lanes: _LanesType) -> Callable[..., Any]:
 
 
 spread, spread_register = _spreader(_LANES), _spreader(_REGISTER)  # (number): it, in every lane
-load, load_register = _loader(_LANES), _loader(_REGISTER)  # (array, at): a contiguous float32 array from `flat[at]` on
+load, load_register = (
+    _loader(_LANES),
+    _loader(_REGISTER),
+)  # (array, at): float32 or complex64, contiguous, from `flat[at]` on
 
 
 @primitive

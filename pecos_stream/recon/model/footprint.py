@@ -13,11 +13,11 @@ _VOXEL = 130  # the image, its momentum, and the prior's arrays
 _PADDED_VOXEL = 48  # of the grid that off-grid samples need, which is doubled along each axis
 _PADDED_VOXEL_AND_THREAD = 8  # work space, for each coil that is transformed at one time
 _SAMPLE_AND_COIL = 12  # the samples, and their copy with fewer coils
-_SCATTERED_SAMPLE = 80  # its k, weight, and the NUFFT's tables
+_SCATTERED_SAMPLE = 56  # its k, its weights, and its place in the NUFFT's order
 _READOUT = 1024  # Python's objects
 _WARPED_VOXEL = 60  # for each axis along which the gradients move pixels
 _SHIFTED_VOXEL = 300  # under a field that only moves pixels along the readout
-_GRIDDED_VOXEL, _GRIDDED_SAMPLE = 600, 100  # under any other field
+_GRIDDED_VOXEL, _GRIDDED_SAMPLE = 600, 160  # under any other field
 _CYCLE_AND_PADDED_VOXEL = 20  # the convolutions that speed such a field up ...
 _CONVOLUTIONS_MOST = 1 << 30  # ... unless they would take more than this
 

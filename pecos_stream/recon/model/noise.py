@@ -49,7 +49,8 @@ def _top_speed(kz: Real, ky: Real, kx: Real, count: int) -> float:
     for at in range(stride, count, stride):
         square = 0.0
         for k in kz, ky, kx:
-            square += float(k[at] - k[at - stride]) ** 2 if len(k) > 1 else 0.0
+            step = k[at] - k[at - stride] if len(k) > 1 else 0.0
+            square += step * step
         top = max(top, square)
     return sqrt(top) / stride
 
@@ -104,7 +105,8 @@ def contradicted(kspace: KSpace, level: float) -> bool:
 
     The coils count together, since separating simultaneous slices gathers their noise into one combination.
     """
-    ends, weights = [], []
+    ends: list[Complex] = []
+    weights: list[Real] = []
     for readout in kspace.readouts[:: 1 + len(kspace.readouts) // 8]:
         data, count = readout.data, len(readout)
         weight = np.ones(count, np.float32) if readout.weight is None else readout.weight

@@ -8,11 +8,11 @@ For speed, a tile of the image is laid out as 64 planes, one for each place in a
 pixel of eight neighbouring patches, and no transform crosses lanes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +41,8 @@ _BLOCK = 250_000  # and in a volume's, where smaller ones would be mostly margin
 _LEAST = 1e-7  # a level that shrinks nothing, for an object of level 1
 # An error in the phase map shows the real part's edges in the imaginary part, so some of their power counts there.
 _KIN = np.tile(np.array([0, 0.1], np.float32), WIDTH // 2)
-_NO_PILOT = np.zeros((0, 0, 0), np.complex64)
+_NONE = np.zeros(0, np.float32)
+_REAL = np.tile(np.array([1, 0], np.float32), WIDTH // 2)
 
 
 @inline
@@ -86,24 +87,53 @@ def _add(sums: Array, at: int, value: Lanes, weight: Lanes) -> None:
 
 
 @inline
+def _tabulate(real_level: float, imaginary_level: float, damping: float, cosines: Array, work: Array) -> None:
+    """After room for two patches, `work` gets 1/level² for each coefficient, and then a fixed gain for each."""
+    real, imaginary = 1 / max(real_level, _LEAST), 1 / max(imaginary_level, _LEAST)
+    levels = load(_REAL, 0) * (real * real) + (1.0 - load(_REAL, 0)) * (imaginary * imaginary)
+    for place in range(PLACES):
+        power, roughness = cosines[0, place], cosines[1, place]
+        precision = levels if place else at_least(levels, load(_REAL, 0) * (1 / (_LEAST * _LEAST)))
+        store(work, 2 * _PATCH + place * WIDTH, precision * power)
+        store(work, 3 * _PATCH + place * WIDTH, spread(power / (1 + damping * roughness)))
+
+
+@inline
+def _divide(sums: Array, weights: Array, behind: Array) -> None:
+    """By the weights of the patches that hold each pixel. Those start `behind[grid, plane]` it."""
+    plane, width = len(sums) // PLACES, weights.shape[1]
+    for place in range(PLACES):
+        for at in range(0, plane, WIDTH):
+            total = spread(1e-20)
+            for grid in range(len(behind)):
+                total += load(weights, grid * width + plane + at - behind[grid, place])
+            store(sums, place * plane + at, load(sums, place * plane + at) / total)
+
+
+@kernel
 def _shrink(
+    real_level: float,
+    imaginary_level: float,
+    damping: float,
+    grids: Array,
+    behind: Array,
+    cosines: Array,
+    cube: bool,
+    local: Array,
     planes: Array,
     pilot: Array,
-    local: Array,
-    grids: Array,
-    precision: Array,
-    cube: bool,
     work: Array,
     sums: Array,
     weights: Array,
 ) -> None:
-    """Add up the shrunk patches of each of `grids`, which give the places of a patch's pixels in `planes`.
+    """`sums` gets the mean of the shrunk patches of `grids`, which give the places of a patch's pixels in `planes`.
 
-    `precision` is 1/level² for each coefficient, and `local` a factor on it for each patch. Fixed gains follow it.
-    Each grid's row of `weights` gets those of its patches, after a plane's length of zeros.
+    `local` is a factor on 1/level² for each patch. An empty `pilot` asks for a threshold. Each grid's row of `weights`
+    gets those of its patches, after a plane's length of zeros.
     """
-    patch, guide, wiener = work[:_PATCH], work[_PATCH:], len(pilot) > 0
-    step, fixed, width = 8 * WIDTH, precision[_PATCH:], weights.shape[1]
+    _tabulate(real_level, imaginary_level, damping, cosines, work)
+    patch, guide, precision, fixed = work[:_PATCH], work[_PATCH:], work[2 * _PATCH :], work[3 * _PATCH :]
+    step, width, wiener = 8 * WIDTH, weights.shape[1], len(pilot) > 0
     for at in range(0, len(sums), WIDTH):
         store(sums, at, spread(0.0))
     for at in range(0, len(local), WIDTH):
@@ -140,18 +170,7 @@ def _shrink(
                 _add(sums, at + to[5], x[5], weight)
                 _add(sums, at + to[6], x[6], weight)
                 _add(sums, at + to[7], x[7], weight)
-
-
-@inline
-def _divide(sums: Array, weights: Array, behind: Array) -> None:
-    """By the weights of the patches that hold each pixel. Those start `behind[grid, plane]` it."""
-    plane, width = len(sums) // PLACES, weights.shape[1]
-    for place in range(PLACES):
-        for at in range(0, plane, WIDTH):
-            total = spread(1e-20)
-            for grid in range(len(behind)):
-                total += load(weights, grid * width + plane + at - behind[grid, place])
-            store(sums, place * plane + at, load(sums, place * plane + at) / total)
+    _divide(sums, weights, behind)
 
 
 @inline
@@ -162,71 +181,21 @@ def _move(line: Array, pixel: int, planes: Array, place: int, back: bool) -> Non
         planes[np.uint64(place)] = line[np.uint64(pixel)]
 
 
-@inline
-def _copy(image: Array, planes: Array, axes: tuple[Array, Array, Array], back: bool) -> None:
+@kernel
+def _copy(image: Array, planes: Array, z: Array, y: Array, x: Array, back: bool) -> None:
     """Each axis has two rows: the pixels, and what they add to a place in `planes`."""
-    (z, y, x), plane = axes, len(planes) // PLACES
+    plane = len(planes) // PLACES
     for k in range(z.shape[1]):
         for j in range(y.shape[1]):
             line, part = image[z[0, k], y[0, j]], planes[z[1, k] + y[1, j] :]
             for i in range(0, x.shape[1], 4):
-                pixel, place = np.int64(x[0, i]), np.int64(x[1, i])
+                pixel, place = int(x[0, i]), int(x[1, i])
                 if i + 4 <= x.shape[1] and pixel + 4 <= len(line):  # four in a row, on planes in a row
                     for step in range(4):
                         _move(line, pixel + step, part, place + step * plane, back)
                 else:
                     for at in range(i, min(i + 4, x.shape[1])):
                         _move(line, x[0, at], part, x[1, at], back)
-
-
-@kernel
-def _filter(
-    image: Complex,
-    pilot: Complex,
-    real_level: float,
-    imaginary_level: float,
-    damping: float,
-    first_grid: int,
-    last_grid: int,
-    out: Complex,
-    cube: bool,
-    cosines: Array,
-    grids: Array,
-    behind: Array,
-    local: Array,
-    whole: tuple[Array, Array, Array],
-    core: tuple[Array, Array, Array],
-    space: Array,
-    weights: Array,
-) -> None:
-    """One tile, from `image` to `out`. An empty `pilot` asks for a threshold."""
-    layers = space[4 * _PATCH :].reshape(3, -1)
-    planes, guide, sums = layers[0], layers[1], layers[2]
-    precision = space[2 * _PATCH : 4 * _PATCH]
-    for at in range(0, WIDTH, 2):
-        space[at], space[at + 1] = max(real_level, _LEAST) ** -2, max(imaginary_level, _LEAST) ** -2
-    for place in range(PLACES):
-        power, roughness = cosines[0, place], cosines[1, place]
-        store(precision, place * WIDTH, load(space, 0) * power)
-        store(precision, _PATCH + place * WIDTH, spread(power / (1 + damping * roughness)))
-    for at in range(0, WIDTH, 2):
-        precision[at] = cosines[0, 0] * _LEAST**-2
-    for source, target in ((image, planes), (pilot, guide)):
-        if len(source):
-            _copy(source.view(np.uint64), target.view(np.uint64), whole, False)
-    _shrink(
-        planes,
-        guide[: len(guide) if len(pilot) else 0],
-        local,
-        grids[first_grid:last_grid],
-        precision,
-        cube,
-        space,
-        sums,
-        weights,
-    )
-    _divide(sums, weights, behind[first_grid:last_grid])
-    _copy(out.view(np.uint64), sums.view(np.uint64), core, True)
 
 
 @dataclass(frozen=True)
@@ -321,7 +290,7 @@ class Patches:
         `levels` are the thresholds of the real and the imaginary part. A patch keeps the mean of its real part.
         `damping` is the weight of a penalty ½‖∇x‖² within each patch.
         """
-        self._run(image, _NO_PILOT, levels, float(damping), grids, out)
+        self._run(image, None, levels, float(damping), grids, out)
 
     def wiener(self, image: Complex, pilot: Complex, noise: float, grids: int) -> Complex:
         """The Wiener filter in each patch, with the signal's power taken from `pilot`, an earlier estimate."""
@@ -330,20 +299,34 @@ class Patches:
         return out
 
     def _run(
-        self, image: Complex, pilot: Complex, levels: tuple[float, float], damping: float, grids: int, out: Complex
+        self,
+        image: Complex,
+        pilot: Complex | None,
+        levels: tuple[float, float],
+        damping: float,
+        grids: int,
+        out: Complex,
     ) -> None:
-        first, self._next = self._next, (self._next + grids) % PLACES
-        task = image, pilot, float(levels[0]), float(levels[1]), damping, first, first + grids, out
-        share_out(partial(self._tiles, task), len(self._local), image.size * grids // 4)
+        layout, chosen = self._layout, slice(self._next, self._next + grids)
+        self._next = chosen.stop % PLACES
+        tables = layout.grids[chosen], layout.behind[chosen], layout.cosines, layout.cube
+        shrink = partial(_shrink, float(levels[0]), float(levels[1]), damping, *tables)
+        share_out(partial(self._tiles, image, pilot, shrink, out), len(self._local), image.size * grids // 4)
 
-    def _tiles(self, task: tuple[Any, ...], first: int, last: int) -> None:
+    def _tiles(
+        self, image: Complex, pilot: Complex | None, shrink: Callable[..., None], out: Complex, first: int, last: int
+    ) -> None:
         layout = self._layout
         try:
             space = self._spare.pop()
         except IndexError:
-            space = aligned(4 * _PATCH + 3 * layout.floats), aligned(PLACES, 2 * layout.floats // PLACES)
-        tables = layout.cube, layout.cosines, layout.grids, layout.behind
+            space = (aligned(4 * _PATCH), *aligned(3, layout.floats), aligned(PLACES, 2 * layout.floats // PLACES))
+        work, planes, guide, sums, weights = space
         for number in range(first, last):
             tile = layout.tiles[number]
-            _filter(*task, *tables, self._local[number], tile.whole, tile.core, *space)
+            _copy(image.view(np.uint64), planes.view(np.uint64), *tile.whole, False)
+            if pilot is not None:
+                _copy(pilot.view(np.uint64), guide.view(np.uint64), *tile.whole, False)
+            shrink(self._local[number], planes, _NONE if pilot is None else guide, work, sums, weights)
+            _copy(out.view(np.uint64), sums.view(np.uint64), *tile.core, True)
         self._spare.append(space)

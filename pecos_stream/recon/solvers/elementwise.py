@@ -34,23 +34,15 @@ def _times(a: Lanes, b: Lanes, i: Lanes) -> Lanes:
     return real_parts(a) * b + imaginary_parts(a) * (swapped(b) * i)
 
 
-@inline
-def _part(image: Complex, first: int, last: int) -> tuple[Complex, Real]:
-    """A range of the pixels, and as floats as many of them as fill whole vectors."""
-    part = image.reshape(-1)[first:last]
-    return part, part[: len(part) // COLUMNS * COLUMNS].view(np.float32)
-
-
 @kernel
 def expand(maps: Complex, image: Complex, coils: Complex, first: int, last: int) -> None:
     """coils ← maps·image."""
-    (x, xs), i = _part(image, first, last), load(TIMES_I, 0)
-    for c in range(len(maps)):
-        (s, ss), (out, outs) = _part(maps[c], first, last), _part(coils[c], first, last)
-        for at in range(0, len(xs), WIDTH):
-            store(outs, at, _times(load(ss, at), load(xs, at), i))
-        for at in range(len(xs) // 2, len(x)):
-            out[at] = s[at] * x[at]
+    i, whole = load(TIMES_I, 0), last - (last - first) % COLUMNS
+    for coil in range(0, maps.size, image.size):
+        for at in range(first, whole, COLUMNS):
+            store(coils, coil + at, _times(load(maps, coil + at), load(image, at), i))
+        for at in range(whole, last):
+            coils.flat[coil + at] = maps.flat[coil + at] * image.flat[at]
 
 
 @kernel
@@ -58,18 +50,16 @@ def descend(
     maps: Complex, data: Complex, predicted: Complex, step: float, start: Complex, image: Complex, first: int, last: int
 ) -> None:
     """predicted ← data - predicted; image ← start + step·Σ conj(maps)·(that residual)."""
-    (x, xs), (out, outs), minus_i = _part(start, first, last), _part(image, first, last), load(TIMES_I, 0) * -1.0
-    for c in range(len(maps)):
-        (s, ss), (b, bs) = _part(maps[c], first, last), _part(data[c], first, last)
-        r, rs = _part(predicted[c], first, last)
-        for at in range(0, len(xs), WIDTH):
-            residual = load(bs, at) - load(rs, at)
-            store(rs, at, residual)
-            store(outs, at, load(xs, at) + _times(load(ss, at), residual, minus_i) * step)
-        for at in range(len(xs) // 2, len(x)):
-            r[at] = b[at] - r[at]
-            out[at] = x[at] + s[at].conjugate() * r[at] * np.float32(step)
-        x, xs = out, outs
+    minus_i, whole = load(TIMES_I, 0) * -1.0, last - (last - first) % COLUMNS
+    for coil in range(0, maps.size, image.size):
+        for at in range(first, whole, COLUMNS):
+            residual = load(data, coil + at) - load(predicted, coil + at)
+            store(predicted, coil + at, residual)
+            store(image, at, load(start, at) + _times(load(maps, coil + at), residual, minus_i) * step)
+        for at in range(whole, last):
+            predicted.flat[coil + at] = left = data.flat[coil + at] - predicted.flat[coil + at]
+            image.flat[at] = start.flat[at] + maps.flat[coil + at].conjugate() * left * step
+        start = image
 
 
 @inline

@@ -80,7 +80,8 @@ def _pipe_menon(
     down, up = np.uint64(strides[1]), np.uint64(strides[2] if len(k) > 2 else 0)
     for first in range(start, stop, _BLOCK):
         some = weight[first : min(first + _BLOCK, stop)]
-        cells[:] = 0
+        for j in range(_BLOCK):
+            cells[j] = 0
         for axis in range(len(k)):
             _locate(k[-1 - axis, first : first + len(some)], origin[-1 - axis], strides[axis], cells, past[axis])
         if len(old):
