@@ -13,6 +13,7 @@ from pecos_stream import sim
 from pecos_stream.chain import Advance, Catalog, Context
 from pecos_stream.chain.executors import local_executor
 from pecos_stream.errors import Cancelled
+from pecos_stream.limits import Limits
 
 PATIENCE_S = 30  # only a failing test waits this long
 
@@ -132,6 +133,43 @@ def test_running_work_is_stopped(how):
         with pytest.raises(Cancelled):
             next(results)
     assert stopped.wait(PATIENCE_S)
+
+
+def thread_of(item, progress):
+    return threading.current_thread()
+
+
+@pytest.mark.parametrize("brief", [True, False])
+def test_only_a_brief_first_item_is_worked_on_by_the_reader(brief):
+    threads = list(context().map("step", thread_of, range(3), brief=lambda item: brief))
+    assert [thread is threading.current_thread() for thread in threads] == [brief, False, False]
+    assert not list(context().map("step", thread_of, [], brief=lambda item: brief))
+
+
+def test_a_brief_item_that_lasts_does_not_hold_up_the_next():
+    second_done = Event()
+
+    def work(item, progress):
+        if item:
+            second_done.set()
+        for _ in range(100 * PATIENCE_S):
+            progress(0.5)
+            if second_done.wait(0.01):
+                return item
+
+    assert list(context().map("step", work, range(2), brief=lambda item: True)) == [0, 1]
+
+
+def test_a_brief_item_that_fails_gives_its_memory_back():
+    def work(item, progress):
+        raise ValueError("faulty")
+
+    limits, whole = Limits(memory_bytes=1000), {"peak_bytes": lambda item: 1000, "brief": lambda item: True}
+    with pytest.raises(ValueError, match="faulty"):
+        list(context(limits=limits).map("step", work, range(2), **whole))
+    waits = []
+    later = context(limits=limits, report=lambda report: (waits.append(report), later.cancelled.set()))
+    assert (list(later.map("step", same, [7], **whole)), waits) == ([7], [])
 
 
 def test_a_long_scan_does_not_hold_up_another():

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 from toy_gadgets import HEADER, readout, total
 
-from pecos_stream import PecosError, reconstruct, scan_from_arrays
 from pecos_stream.chain import Catalog, Chain, Context, GadgetSettings, gadget
 from pecos_stream.chain.runner import Step
 from pecos_stream.errors import Cancelled, crash_text
 from pecos_stream.mrd.image import Image, ImageHead
 from pecos_stream.mrd.readout import Readout
 from pecos_stream.recon.kernels.cores import checkpoint, cores, share_out, stoppable
+from pecos_stream.recon.model.encoding import ScatteredEncoding
+from pecos_stream.recon.model.grid import Grid
+from pecos_stream.recon.model.kspace import KSpace, Samples
 
 
 @gadget
@@ -65,6 +67,7 @@ def test_a_library_that_runs_out_of_memory_is_no_crash(monkeypatch):
         finufft._interfaces.err_handler(11)
 
     monkeypatch.setattr(finufft, "Plan", exhausted)
-    k = np.random.default_rng(0).uniform(-4, 4, (200, 2))
-    with pytest.raises(PecosError, match="ran out of memory"):
-        reconstruct(scan_from_arrays(np.ones(200), (8, 8), k=k), "fft")
+    k = np.random.default_rng(0).uniform(-4, 4, (2, 200)).astype(np.float32)
+    kspace = KSpace((Samples(np.ones((1, 200), np.complex64), (np.zeros(1, np.float32), *k)),))
+    with pytest.raises(MemoryError):
+        ScatteredEncoding(kspace, Grid((1, 8, 8), (1, 8, 8))).forward(np.ones((1, 1, 8, 8), np.complex64))

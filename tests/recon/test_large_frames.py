@@ -10,7 +10,7 @@ from pecos_stream.recon.kernels.fft import fast_length
 from pecos_stream.recon.maps import extent
 from pecos_stream.recon.model import encoding
 from pecos_stream.recon.model.coverage import nyquist_radii
-from pecos_stream.recon.model.encoding import density, on_grid, parallel_lines, scattered
+from pecos_stream.recon.model.encoding import density, on_grid, parallel_lines
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import KSpace, Samples
 
@@ -31,7 +31,7 @@ def assert_adjoint(model, kspace, tolerance):
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    for module, name in (cores, "_WORTHWHILE"), (parallel_lines, "_BY_FFT"), (scattered, "_HALVED"):
+    for module, name in (cores, "_WORTHWHILE"), (parallel_lines, "_BY_FFT"):
         monkeypatch.setattr(module, name, 1)
     monkeypatch.setattr(cores, "_PIECE", 200)
     monkeypatch.setattr(on_grid, "_BLOCK", 170)

@@ -11,8 +11,10 @@ from pecos_stream.recon.model.encoding import LineEncoding, ScatteredEncoding
 from pecos_stream.recon.model.grid import Grid
 from pecos_stream.recon.model.kspace import KSpace, Samples
 from pecos_stream.recon.model.noise import outside_fov
+from pecos_stream.recon.model.samples import speeds
 from pecos_stream.recon.model.sampling import Sampling, Samplings
 from pecos_stream.recon.model.smoothing import LowPass
+from pecos_stream.recon.solvers.elementwise import unit
 
 
 def noise(*shape, seed=0):
@@ -128,6 +130,7 @@ def test_convolution_with_every_radix_padding_and_share(shape, padded, coils, mo
     monkeypatch.setattr(cores, "_WORTHWHILE", 1)
     monkeypatch.setattr(cores, "cores", lambda: 3)
     np.testing.assert_array_equal(convolve(images), alone)
+    np.testing.assert_array_equal(convolve(images, images), alone)
 
 
 def test_a_low_pass_keeps_the_mean_and_the_sign():
@@ -164,3 +167,29 @@ def test_the_band_outside_the_fov_gives_the_noise_under_a_strong_signal(oversamp
     samples.data = 0.01 * samples.data + np.sinc(0.9 * kx)
     assert outside_fov(samples) == pytest.approx(0.01, 0.12)
     assert outside_fov(readout(np.arange(-64, 64))) is None
+
+
+@pytest.mark.parametrize(("oversampling", "cycles"), [(2, 96), (12, 55), (120, 40)])
+def test_the_band_outside_the_fov_is_that_of_an_fft(oversampling, cycles):
+    samples = readout((np.arange(cycles * oversampling) / oversampling - cycles / 2) * 0.999, coils=3)
+    taper, band = (
+        np.blackman(len(samples) + 2)[1:-1],
+        np.arange(np.ceil(0.619 * cycles), int(0.899 * cycles), dtype=int),
+    )
+    power = np.sort(abs(np.fft.fft(samples.data * taper)[:, np.r_[band, -band]]) ** 2) / (taper @ taper)
+    assert outside_fov(samples) == pytest.approx(np.sqrt(power[:, len(band)].mean() / np.log(4)), 2e-3)
+
+
+@pytest.mark.parametrize("count", [2, 3, 20])
+def test_speeds_are_numpys_gradient(count):
+    k, index = noise(count).real, np.cumsum(abs(noise(count, seed=1)), dtype=float)
+    np.testing.assert_allclose(speeds(k), abs(np.gradient(k)), atol=1e-6)
+    np.testing.assert_allclose(speeds(k, index), abs(np.gradient(k, index)), atol=1e-5)
+
+
+@pytest.mark.parametrize("pixels", [2, 8, 21])
+def test_maps_get_unit_length_and_an_empty_pixel_goes_to_the_first_coil(pixels):
+    maps = noise(3, 1, 1, pixels)
+    expected = maps / np.linalg.norm(maps, axis=0)
+    maps[..., -1], expected[:, 0, 0, -1] = 0, (1, 0, 0)
+    np.testing.assert_allclose(unit(maps), expected, atol=1e-6)
