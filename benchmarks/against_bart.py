@@ -7,7 +7,7 @@ Where BART has a choice of settings, it gets the fastest that reaches our qualit
 """
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -38,7 +38,7 @@ def slice_of(path):
     return sim.simulate(sim.shepp_logan(), path, sim.Faults(phase=0.7), matrix=120)
 
 
-def contest(port, work, simulation, chain, bart, candidates, score, slack=0.0, rounds=5):
+def contest(port, work, simulation, chain, bart, candidates, score, slack=0.0, rounds=5, others=()):
     """Each candidate is a ladder of settings with rising iterations, and a setting is a list of commands."""
     messages = encoded(simulation.scan, chain)
     ours = score(exchange(port, messages).pixels, simulation.truth)
@@ -51,7 +51,7 @@ def contest(port, work, simulation, chain, bart, candidates, score, slack=0.0, r
                 break
     enough = [entry for entry in tried if entry[0] >= ours - slack]
     theirs, _, commands = min(enough, key=lambda entry: entry[1]) if enough else max(tried)
-    _, _, ours_s, theirs_s = side_by_side(port, messages, bart, commands, rounds)
+    _, _, ours_s, theirs_s = side_by_side(port, messages, bart, commands, rounds, others)
     digits = 3 if score is ssim else 1
     telling = [command.split() for command in commands if command.startswith(("ecalib", "pics"))]
     shown = "; ".join(" ".join(word for word in words if word not in FILES) for words in telling)
@@ -73,7 +73,16 @@ def slices(port, subject):
         simulation = slice_of(path)
         with Bart.along_path(simulation) as bart:
             candidates = [[[f"pics -S -e -c -R S:0 -i 30 {ALONG_PATH}"]]]
-            yield contest(port, work, simulation, "default", bart, candidates, ssim, rounds=15)
+            yield contest(port, work, simulation, "default", bart, candidates, ssim, rounds=25)
+            if path is next(iter(SLICES.values())):
+                others = [encoded(shrunk(simulation.scan, 1 - 1e-6 * step), "default") for step in (1, 2, 3)]
+                work = "The same, as a new trajectory"
+                yield contest(port, work, simulation, "default", bart, candidates, ssim, rounds=25, others=others)
+
+
+def shrunk(scan, factor):
+    """To the server, which keeps the tables of three trajectories, this is another one."""
+    return replace(scan, readouts=[replace(each, trajectory=each.trajectory * factor) for each in scan.readouts])
 
 
 def tv(port, subject):

@@ -8,6 +8,7 @@ import tempfile
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from threading import Thread
 
@@ -134,11 +135,14 @@ def samples(simulation):
     return data[:, -simulation.signal[0].size :].reshape(simulation.signal.shape)
 
 
-def side_by_side(port, messages, bart, commands, rounds=7):
-    """Both images and both median times, taken in turn so that a busy machine slows both alike."""
-    ours, theirs = [], []
+def side_by_side(port, messages, bart, commands, rounds=7, others=()):
+    """Both images and both median times, taken in turn so that a busy machine slows both alike.
+
+    `others` are scans that take turns with `messages`.
+    """
+    ours, theirs, scans = [], [], cycle([messages, *others])
     for _ in range(rounds):
-        ours += [exchange(port, messages) for _ in range(3)]
+        ours += [exchange(port, next(scans)) for _ in range(3)]
         theirs.append(bart.run(*commands))
     times = np.median([reply.total_s for reply in ours]), np.median([seconds for _, seconds in theirs])
     return ours[0].pixels, theirs[0][0], *times
