@@ -166,7 +166,7 @@ def is_round(paths: Sequence[Real]) -> bool:
 
 
 def _alike(a: Unit, b: Unit, axes: int) -> bool:
-    return all(abs(ratio - 1) < 0.01 for ratio in (a.scale / b.scale).tolist()[:axes])
+    return all(abs(a.scale.item(axis) / b.scale.item(axis) - 1) < 0.01 for axis in range(axes))
 
 
 def _pitch(kx: Real, ky: Real) -> float:
