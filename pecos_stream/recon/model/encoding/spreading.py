@@ -1,6 +1,6 @@
 """The adjoint NUFFT: samples are spread on to a finer grid with a Kaiser-Bessel kernel, and that grid is transformed.
 
-finufft does the same, but takes two to three times as long, cannot be stopped on the way, and with several threads
+finufft does the same, but takes about twice as long, cannot be stopped on the way, and with several threads
 gives other bits on every run. Here each share of the samples adds to planes of its own, so the sums keep their order.
 """
 
