@@ -32,7 +32,7 @@ class OrderedMap(Generic[Item, Result]):
     `check` raises once the results are no longer wanted. `progress` hears of the oldest item in flight. `reserve`
     waits for the memory that an item needs.
 
-    Waking threads would take a seventh of a small scan's time. So if `brief` is given, the reader pulls the first item
+    Waking threads would take a tenth of a small scan's time. So if `brief` is given, the reader pulls the first item
     itself, and works on it too if that holds for it. The feeder then starts only once it is needed.
     """
 

@@ -32,6 +32,7 @@ _AVX512 = "+avx512f" in _FEATURES.split(",")
 WIDTH = 16
 REGISTER = WIDTH if _AVX512 else WIDTH // 2
 Lanes = Any
+ONES = np.ones(WIDTH // 2, np.complex64).view(np.float32)  # one in the real lanes, and zero in the imaginary ones
 TIMES_I = np.tile(np.array([-1, 1], np.float32), WIDTH // 2)  # `swapped` complex values times this are i times them
 
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)

@@ -20,6 +20,7 @@ from ..arrays import Array, Complex, Real, Shape
 from ..kernels.cores import share_out
 from ..kernels.dct import SCALES, dct4, dct8, idct4, idct8, load8, store8
 from ..kernels.simd import (
+    ONES,
     WIDTH,
     Lanes,
     aligned,
@@ -42,7 +43,6 @@ _LEAST = 1e-7  # a level that shrinks nothing, for an object of level 1
 # An error in the phase map shows the real part's edges in the imaginary part, so some of their power counts there.
 _KIN = np.tile(np.array([0, 0.1], np.float32), WIDTH // 2)
 _NONE = np.zeros(0, np.float32)
-_REAL = np.tile(np.array([1, 0], np.float32), WIDTH // 2)
 
 
 @inline
@@ -90,10 +90,10 @@ def _add(sums: Array, at: int, value: Lanes, weight: Lanes) -> None:
 def _tabulate(real_level: float, imaginary_level: float, damping: float, cosines: Array, work: Array) -> None:
     """After room for two patches, `work` gets 1/level² for each coefficient, and then a fixed gain for each."""
     real, imaginary = 1 / max(real_level, _LEAST), 1 / max(imaginary_level, _LEAST)
-    levels = load(_REAL, 0) * (real * real) + (1.0 - load(_REAL, 0)) * (imaginary * imaginary)
+    levels = load(ONES, 0) * (real * real) + (1.0 - load(ONES, 0)) * (imaginary * imaginary)
     for place in range(PLACES):
         power, roughness = cosines[0, place], cosines[1, place]
-        precision = levels if place else at_least(levels, load(_REAL, 0) * (1 / (_LEAST * _LEAST)))
+        precision = levels if place else at_least(levels, load(ONES, 0) * (1 / (_LEAST * _LEAST)))
         store(work, 2 * _PATCH + place * WIDTH, precision * power)
         store(work, 3 * _PATCH + place * WIDTH, spread(power / (1 + damping * roughness)))
 

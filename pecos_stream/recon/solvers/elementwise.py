@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Complex, Real
 from ..kernels.fft import COLUMNS
 from ..kernels.simd import (
+    ONES,
     TIMES_I,
     WIDTH,
     Lanes,
@@ -25,7 +26,6 @@ from ..kernels.simd import (
 )
 
 _RINGING = np.float32(0.3)  # of the object's level: the deepest undershoot beside a thin, bright wall
-_ONES = np.ones(COLUMNS, np.complex64).view(np.float32)
 
 
 @inline
@@ -145,7 +145,7 @@ def _normalise(maps: Real) -> None:
             power += value * value
         power += swapped(power)
         blank = at_most(at_least(2.0 - power * 1e30, 0.0), 1.0)  # 1 for a vector that is as good as zero
-        first = load(maps, at) + load(_ONES, 0) * blank
+        first = load(maps, at) + load(ONES, 0) * blank
         gain = 1.0 / sqrt(power + blank * blank)
         store(maps, at, first * gain)
         for c in range(1, coils):

@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, is_large, share_out
 from ...kernels.fft import COLUMNS, fast_length, plan, transform
-from ...kernels.simd import WIDTH, Lanes, aligned, blank, inline, kernel, load, prefetch, spread, store
+from ...kernels.simd import ONES, WIDTH, Lanes, aligned, blank, inline, kernel, load, prefetch, spread, store
 
 _TAPS, _OVERSAMPLING = 6, 1.4  # they err by 1e-4 of the image's norm
 _DEGREE = 6  # of the polynomials that stand for the kernel between two cells
@@ -20,10 +20,9 @@ _BIN = {1: 1 << 16, 2: 32, 3: 8}  # cycles per FOV, by the number of axes: the c
 _GROUP = 2048  # samples of a bin that are summed together, at most
 _SHARES = 4  # of a large scan, however many cores there are
 _PART = 512  # groups between checkpoints, some 50 ms
-_REAL = np.tile(np.array([1, 0], np.float32), COLUMNS)
 _LOWER = np.repeat(np.array([1, 0], np.float32), COLUMNS)
 _NO_GAINS = np.zeros(0, np.float32)
-_ONES = np.zeros(0, np.complex64)
+_NO_VALUES = np.zeros(0, np.complex64)
 
 
 def kaiser_bessel(taps: int, oversampling: float, places: Real) -> tuple[float, Real]:
@@ -102,7 +101,7 @@ def _spread(
     With two axes, a plane is a line. Each group is summed in a `box` of zeros first:
     30,000 spokes added straight to the centre would round off a thousandth.
     """
-    axes, real, lower = len(k), load(_REAL, 0), load(_LOWER, 0)
+    axes, real, lower = len(k), load(ONES, 0), load(_LOWER, 0)
     dz, dy, dx, re, im, across = spare[0], spare[1], spare[2], spare[3], spare[4], spare[5]
     row = 2 * sizes[-1]
     plane = row * sizes[1] if axes == 3 else row
@@ -176,7 +175,7 @@ class Spreader:
         No `values` stand for ones. Only a call that is `alone` shares its work among the cores.
         """
         periods = [fast_length(ceil(2 * _OVERSAMPLING * max(1, np.abs(each).max()))) for each in pixels]
-        image = self._cells(_ONES if values is None else values, weights, np.divide(periods, self._matrix), alone)
+        image = self._cells(_NO_VALUES if values is None else values, weights, np.divide(periods, self._matrix), alone)
         for axis, (period, places) in enumerate(zip(periods, pixels, strict=True)):
             image = _transformed(image, axis, period, places, alone)
         for axis, (period, places) in enumerate(zip(periods, pixels, strict=True)):
