@@ -7,7 +7,7 @@ orthonormal. So a filter between a transform and its transpose has to multiply b
 from math import cos, pi, sqrt, tan
 
 from ..arrays import Array
-from .simd import Lanes, inline, load, store
+from .simd import Lanes, inline, load_register, store
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 Eight = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
@@ -59,11 +59,15 @@ def idct8(x: Eight, halves: bool) -> Eight:
 
 
 @inline
+def _load4(array: Array, at: int, step: int) -> Four:
+    x0, x1 = load_register(array, at), load_register(array, at + step)
+    return x0, x1, load_register(array, at + 2 * step), load_register(array, at + 3 * step)
+
+
+@inline
 def load8(array: Array, at: int, step: int) -> Eight:
-    """Eight vectors, `step` values apart."""
-    low = load(array, at), load(array, at + step), load(array, at + 2 * step), load(array, at + 3 * step)
-    at += 4 * step
-    return low + (load(array, at), load(array, at + step), load(array, at + 2 * step), load(array, at + 3 * step))  # noqa: RUF005
+    """Eight registers, `step` values apart. Wider vectors would not fit in the sixteen that AVX2 has."""
+    return _load4(array, at, step) + _load4(array, at + 4 * step, step)
 
 
 @inline

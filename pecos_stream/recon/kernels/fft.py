@@ -11,11 +11,12 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
-from .dct import Eight, Four, load8, store8
+from .dct import Eight, Four, store8
 from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, prefetch, spread, store, swapped, zipped
 
 COLUMNS = WIDTH // 2
 _CACHED = 1 << 17  # floats in an array that is likely to be in the cache
+_IN_ORDER = np.arange(COLUMNS)
 _SIN_3 = float(np.sin(2 * np.pi / 3))
 _COS_5, _COS_25, _SIN_5, _SIN_25 = (float(f(2 * np.pi * j / 5)) for f in (np.cos, np.sin) for j in (1, 2))
 
@@ -115,9 +116,9 @@ def _transposed(x: Eight) -> Eight:
 
 
 @inline
-def _four(tile: Array, rows: Array, first: int) -> Four:
-    a, b, c, d = rows[first] * WIDTH, rows[first + 1] * WIDTH, rows[first + 2] * WIDTH, rows[first + 3] * WIDTH
-    return load(tile, a), load(tile, b), load(tile, c), load(tile, d)
+def _four(array: Array, at: int, rows: Array, step: int) -> Four:
+    a, b, c, d = at + rows[0] * step, at + rows[1] * step, at + rows[2] * step, at + rows[3] * step
+    return load(array, a), load(array, b), load(array, c), load(array, d)
 
 
 @inline
@@ -137,9 +138,10 @@ def _move(array: Array, rows: Array, inner: int, first: int, tile: Array, out: b
             j = min(start, length - COLUMNS)
             at, r = 2 * (first * length + j), rows[j:]
             if out:
-                store8(array, at, 2 * length, _transposed(_four(tile, r, 0) + _four(tile, r, 4)))
+                store8(array, at, 2 * length, _transposed(_four(tile, 0, r, WIDTH) + _four(tile, 0, r[4:], WIDTH)))
             else:
-                for row, value in enumerate(_transposed(load8(array, at, 2 * length))):
+                lines = _four(array, at, _IN_ORDER, 2 * length) + _four(array, at, _IN_ORDER[4:], 2 * length)
+                for row, value in enumerate(_transposed(lines)):
                     store(tile, r[np.uint64(row)] * WIDTH, value)
         return
     values, places = array.view(np.int64), tile.view(np.int64)

@@ -4,8 +4,8 @@ Within 8 × 8 pixels, or 4 × 4 × 4 of a volume, anatomy has a few large coeffi
 small ones. Each patch loses its small ones, and the patches are averaged, the sparser ones with more weight. The real
 and the imaginary part are shrunk side by side.
 
-For speed, a tile of the image is laid out as 64 planes, one for each place in a patch. A vector then holds the same
-pixel of eight neighbouring patches, and no transform crosses lanes.
+For speed, a tile of the image is laid out as 64 planes, one for each place in a patch. A register then holds the same
+pixel of four or eight neighbouring patches, and no transform crosses lanes.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from ..kernels.cores import share_out
 from ..kernels.dct import SCALES, dct4, dct8, idct4, idct8, load8, store8
 from ..kernels.simd import (
     ONES,
+    REGISTER,
     WIDTH,
     Lanes,
     aligned,
@@ -28,15 +29,15 @@ from ..kernels.simd import (
     at_most,
     inline,
     kernel,
-    load,
+    load_register,
     padded,
-    spread,
+    spread_register,
     store,
     swapped,
 )
 
 PLACES = 64  # pixels in a patch, and so the number of ways to lay a grid of patches on an image
-_PATCH = PLACES * WIDTH
+_PATCH = PLACES * REGISTER
 _TILE = 40_000  # pixels in a slice's tile, whose planes then stay in a core's own cache
 _BLOCK = 250_000  # and in a volume's, where smaller ones would be mostly margin
 _LEAST = 1e-7  # a level that shrinks nothing, for an object of level 1
@@ -48,9 +49,10 @@ _NONE = np.zeros(0, np.float32)
 @inline
 def _third_axis(patch: Array, inverse: bool) -> None:
     for group in range(16):
-        at = WIDTH * (group % 4 + group // 4 * 8)
-        b, c, d = at + 4 * WIDTH, at + 32 * WIDTH, at + 36 * WIDTH
-        x0, x1, x2, x3 = load(patch, at), load(patch, b), load(patch, c), load(patch, d)
+        at = REGISTER * (group % 4 + group // 4 * 8)
+        b, c, d = at + 4 * REGISTER, at + 32 * REGISTER, at + 36 * REGISTER
+        x0, x1 = load_register(patch, at), load_register(patch, b)
+        x2, x3 = load_register(patch, c), load_register(patch, d)
         x0, x1, x2, x3 = idct4(x0, x1, x2, x3) if inverse else dct4(x0, x1, x2, x3)
         store(patch, at, x0)
         store(patch, b, x1)
@@ -60,13 +62,14 @@ def _third_axis(patch: Array, inverse: bool) -> None:
 
 @inline
 def _begin(planes: Array, at: int, places: Array, cube: bool, patch: Array) -> None:
-    """Fetch eight patches, and transform them along all axes but the last."""
+    """Fetch a register of patches, and transform them along all axes but the last."""
     for row in range(8):
         p = places[row]
-        x0, x1, x2 = load(planes, at + p[0]), load(planes, at + p[1]), load(planes, at + p[2])
-        x3, x4, x5 = load(planes, at + p[3]), load(planes, at + p[4]), load(planes, at + p[5])
-        x6, x7 = load(planes, at + p[6]), load(planes, at + p[7])
-        store8(patch, 8 * WIDTH * row, WIDTH, dct8((x0, x1, x2, x3, x4, x5, x6, x7), cube))
+        x0, x1 = load_register(planes, at + p[0]), load_register(planes, at + p[1])
+        x2, x3 = load_register(planes, at + p[2]), load_register(planes, at + p[3])
+        x4, x5 = load_register(planes, at + p[4]), load_register(planes, at + p[5])
+        x6, x7 = load_register(planes, at + p[6]), load_register(planes, at + p[7])
+        store8(patch, 8 * REGISTER * row, REGISTER, dct8((x0, x1, x2, x3, x4, x5, x6, x7), cube))
     if cube:
         _third_axis(patch, False)
 
@@ -76,26 +79,27 @@ def _gain(guide: Lanes, precision: Lanes, wiener: bool) -> Lanes:
     """Wiener's, or a threshold with a ramp from half its power to one and a half, so that rounding changes little."""
     power = guide * guide
     if wiener:
-        power = (power + swapped(power) * load(_KIN, 0)) * precision
+        power = (power + swapped(power) * load_register(_KIN, 0)) * precision
         return power / (power + 1.0)
     return at_most(at_least(power * precision - 0.5, 0.0), 1.0)
 
 
 @inline
 def _add(sums: Array, at: int, value: Lanes, weight: Lanes) -> None:
-    store(sums, at, load(sums, at) + value * weight)
+    store(sums, at, load_register(sums, at) + value * weight)
 
 
 @inline
 def _tabulate(real_level: float, imaginary_level: float, damping: float, cosines: Array, work: Array) -> None:
     """After room for two patches, `work` gets 1/level² for each coefficient, and then a fixed gain for each."""
     real, imaginary = 1 / max(real_level, _LEAST), 1 / max(imaginary_level, _LEAST)
-    levels = load(ONES, 0) * (real * real) + (1.0 - load(ONES, 0)) * (imaginary * imaginary)
+    ones = load_register(ONES, 0)
+    levels = ones * (real * real) + (1.0 - ones) * (imaginary * imaginary)
     for place in range(PLACES):
         power, roughness = cosines[0, place], cosines[1, place]
-        precision = levels if place else at_least(levels, load(ONES, 0) * (1 / (_LEAST * _LEAST)))
-        store(work, 2 * _PATCH + place * WIDTH, precision * power)
-        store(work, 3 * _PATCH + place * WIDTH, spread(power / (1 + damping * roughness)))
+        precision = levels if place else at_least(levels, ones * (1 / (_LEAST * _LEAST)))
+        store(work, 2 * _PATCH + place * REGISTER, precision * power)
+        store(work, 3 * _PATCH + place * REGISTER, spread_register(power / (1 + damping * roughness)))
 
 
 @inline
@@ -103,11 +107,11 @@ def _divide(sums: Array, weights: Array, behind: Array) -> None:
     """By the weights of the patches that hold each pixel. Those start `behind[grid, plane]` it."""
     plane, width = len(sums) // PLACES, weights.shape[1]
     for place in range(PLACES):
-        for at in range(0, plane, WIDTH):
-            total = spread(1e-20)
+        for at in range(0, plane, REGISTER):
+            total = spread_register(1e-20)
             for grid in range(len(behind)):
-                total += load(weights, grid * width + plane + at - behind[grid, place])
-            store(sums, place * plane + at, load(sums, place * plane + at) / total)
+                total += load_register(weights, grid * width + plane + at - behind[grid, place])
+            store(sums, place * plane + at, load_register(sums, place * plane + at) / total)
 
 
 @kernel
@@ -133,17 +137,17 @@ def _shrink(
     """
     _tabulate(real_level, imaginary_level, damping, cosines, work)
     patch, guide, precision, fixed = work[:_PATCH], work[_PATCH:], work[2 * _PATCH :], work[3 * _PATCH :]
-    step, width, wiener = 8 * WIDTH, weights.shape[1], len(pilot) > 0
-    for at in range(0, len(sums), WIDTH):
-        store(sums, at, spread(0.0))
-    for at in range(0, len(local), WIDTH):
-        here = load(local, at)
+    step, width, wiener = 8 * REGISTER, weights.shape[1], len(pilot) > 0
+    for at in range(0, len(sums), REGISTER):
+        store(sums, at, spread_register(0.0))
+    for at in range(0, len(local), REGISTER):
+        here = load_register(local, at)
         for grid in range(len(grids)):
-            places, kept = grids[grid], spread(1.0)
+            places, kept = grids[grid], spread_register(1.0)
             _begin(planes, at, places, cube, patch)
             if wiener:
                 _begin(pilot, at, places, cube, guide)
-            for column in range(0, step, WIDTH):
+            for column in range(0, step, REGISTER):
                 x, s = dct8(load8(patch, column, step), cube), load8(precision, column, step)
                 p = dct8(load8(guide, column, step), cube) if wiener else x
                 g0, g1 = _gain(p[0], s[0] * here, wiener), _gain(p[1], s[1] * here, wiener)
@@ -161,7 +165,7 @@ def _shrink(
             weight = 1.0 / kept
             store(weights, grid * width + len(sums) // PLACES + at, weight)
             for row in range(8):
-                x, to = idct8(load8(patch, step * row, WIDTH), cube), places[row]
+                x, to = idct8(load8(patch, step * row, REGISTER), cube), places[row]
                 _add(sums, at + to[0], x[0], weight)
                 _add(sums, at + to[1], x[1], weight)
                 _add(sums, at + to[2], x[2], weight)
