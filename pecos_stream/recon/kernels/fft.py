@@ -76,7 +76,8 @@ def _stage(tile: Array, size: int, span: int, radix: int, roots: Array, i: Lanes
     gap, stride = span // radix * WIDTH, size // span
     for row in range(span // radix):
         j = row * stride
-        for at in range(row * WIDTH, size * WIDTH, span * WIDTH):
+        for block in range(stride):  # a range with a step would begin with a division
+            at = (row + block * span) * WIDTH
             a, b = load(tile, at), _take(tile, at + gap, roots, j, i, back)
             if radix == 2:
                 store(tile, at, a + b)
