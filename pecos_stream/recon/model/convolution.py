@@ -19,33 +19,31 @@ _NO_GAINS = np.zeros(0, np.float32)
 def lags(pixels: int, periodic: bool) -> Real:
     """The pixel distances at which the point-spread function is needed, in FFT order."""
     size = pixels if periodic or pixels == 1 else fast_length(2 * pixels - 1)
-    return np.asarray(np.rint(np.fft.fftfreq(size, 1 / size)))
+    return (np.arange(size, dtype=float) + size // 2) % size - size // 2
 
 
 def _shortened(psf: Complex, axis: int, pixels: int, peak: float) -> Complex:
     """Drop the padding of an axis along which the function repeats, and the whole axis where it is one spike."""
-    along = np.moveaxis(psf, axis, 0)
-    if len(along) == 1:
-        return psf
-    tolerance = _FLAT * peak
+    along, tolerance = psf.swapaxes(0, axis), _FLAT * peak
     ahead, behind = along[1:pixels], along[len(along) - pixels + 1 :]
     parts = slice(1), slice(None)  # the first lag mostly tells
     if all(np.abs(side[part]).max() <= tolerance for part in parts for side in (ahead, behind)):
         along = along[:1]
     elif len(along) > pixels and all(np.abs(ahead[part] - behind[part]).max() <= tolerance for part in parts):
         along = along[:pixels]
-    return np.moveaxis(along, 0, axis)
+    return along.swapaxes(0, axis)
 
 
 def transfer_function(psf: Complex, shape: Shape) -> Real:
     """Of a Hermitian point-spread function given at `lags`, with no more padding than it needs."""
     peak = float(np.abs(psf).max())
-    for axis in range(3):
+    for axis in [axis for axis in range(3) if psf.shape[axis] > 1]:
         checkpoint()
         psf = _shortened(psf, axis, shape[axis], peak)
     # NumPy stays in single precision only if it has to scale. SciPy's FFT would add a tenth to a short run's start.
-    spectrum = np.fft.fftn(psf, axes=[axis for axis in range(3) if psf.shape[axis] > 1], norm="forward")
-    return np.multiply(spectrum.real, psf.size, dtype=np.float32, order="C")
+    for axis in [axis for axis in (2, 1, 0) if psf.shape[axis] > 1]:
+        psf = np.fft.fft(psf, axis=axis, norm="forward")
+    return np.multiply(psf.real, psf.size, dtype=np.float32, order="C")
 
 
 class _Pass(NamedTuple):

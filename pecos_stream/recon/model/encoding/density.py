@@ -108,13 +108,14 @@ def cell_areas(k: Real, weight: Real, rounds: int = 6) -> Real:
     old = none = np.empty(0, np.float32)
     strides = np.array([1, row, rows * row])
 
+    spaces = [(np.empty(_BLOCK, np.int64), np.zeros((3, _BLOCK), np.float32)) for _ in range(halves)]
+
     def trip(old: Real, new: Sequence[Real], first: int, last: int) -> None:
-        space = np.empty(_BLOCK, np.int64), np.zeros((3, _BLOCK), np.float32)
         for half in range(first, last):
             stop = len(areas) * (half + 1) // halves
             for start in range(len(areas) * half // halves, stop, _PART):
                 checkpoint()
-                _pipe_menon(k, origin, strides, areas, old, new[half], start, min(stop, start + _PART), *space)
+                _pipe_menon(k, origin, strides, areas, old, new[half], start, min(stop, start + _PART), *spaces[half])
 
     for left in range(rounds, -1, -1):
         new = [np.zeros(prod(shape), np.float32) if left else none for _ in range(halves)]

@@ -1,6 +1,7 @@
 """The encoding of parallel lines."""
 
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from math import prod
 
 import numpy as np
@@ -27,10 +28,18 @@ class LineEncoding(Encoding):
         across = np.concatenate([[f.kz[f.z], f.ky[f.y]] for f in families], axis=1)
         cells = np.array([[self._cells(0)], [self._cells(1)]])
         resolved = self.grid.holds(across[0], 0) * self.grid.holds(across[1], 1)
-        areas = np.minimum(cell_areas(across * cells, resolved.astype(np.float32)), 1) / cells.prod()
-        held = (across * cells)[:, resolved]
-        self.covered, self.filled = _covered(held), _covered(np.concatenate([held, -held], axis=1))
-        self._across = np.split(areas.astype(np.float32), np.cumsum([len(f.members) for f in families])[:-1])
+        areas, held = (
+            np.minimum(cell_areas(across * cells, resolved.astype(np.float32)), 1),
+            (across * cells)[:, resolved],
+        )
+        mirrored = np.concatenate([held, -held], axis=1)
+        self.covered = _covered(held, areas)
+        self.filled = _covered(mirrored, np.minimum(cell_areas(mirrored, np.ones(mirrored.shape[1])), 1))
+        areas, ends = (
+            (areas / cells.prod()).astype(np.float32),
+            accumulate((len(f.members) for f in families), initial=0),
+        )
+        self._across = [areas[start:stop] for start, stop in pairwise(ends)]
         self._along = [self._lengths(f) for f in families]
         self._waves = [[waves(k, grid.positions(a)) for a, k in enumerate((f.kz, f.ky, f.kx))] for f in families]
         parts = list(zip(families, self._across, self._along, strict=True))
@@ -124,13 +133,13 @@ def _places(lines: Lines, starts: Array) -> Array:
     return np.asarray(starts[lines.members, None] + np.where(lines.backward[:, None], along[::-1], along)).ravel()
 
 
-def _covered(across: Real) -> float:
-    """The share that lines cover of the ellipse, or the stretch, that they span."""
+def _covered(across: Real, areas: Real) -> float:
+    """The share that lines of these areas cover of the ellipse, or the stretch, that they span."""
     if across.size == 0:
         return 0.0
-    widths = np.ptp(across, axis=1) + 1
+    widths = across.max(axis=1) - across.min(axis=1) + 1
     within = widths.prod() * (np.pi / 4 if widths.min() > 2 else 1)
-    return min(1.0, float(np.minimum(cell_areas(across, np.ones(across.shape[1])), 1).sum() / within))
+    return min(1.0, float(areas.sum() / within))
 
 
 def _spread(hybrid: Complex, lines: Lines, wz: Complex, wy: Complex) -> Complex:
