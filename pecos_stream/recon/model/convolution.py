@@ -19,7 +19,7 @@ _NO_GAINS = np.zeros(0, np.float32)
 def lags(pixels: int, periodic: bool) -> Real:
     """The pixel distances at which the point-spread function is needed, in FFT order."""
     size = pixels if periodic or pixels == 1 else fast_length(2 * pixels - 1)
-    return (np.arange(size, dtype=float) + size // 2) % size - size // 2
+    return np.asarray((np.arange(size, dtype=float) + size // 2) % size - size // 2)
 
 
 def _shortened(psf: Complex, axis: int, pixels: int, peak: float) -> Complex:

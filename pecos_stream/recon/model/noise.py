@@ -49,7 +49,7 @@ def _top_speed(kz: Real, ky: Real, kx: Real, count: int) -> float:
     for at in range(stride, count, stride):
         square = 0.0
         for k in kz, ky, kx:
-            step = k[at] - k[at - stride] if len(k) > 1 else 0.0
+            step = k[at] - k[at - stride] if at < len(k) else 0.0
             square += step * step
         top = max(top, square)
     return sqrt(top) / stride
