@@ -53,6 +53,7 @@ class Context:
     cancelled: Event = field(default_factory=Event)
     notices: list[Notice] = field(default_factory=list)
     executor: Executor = field(default_factory=local_executor)
+    input_stops: bool = False  # whoever sets `cancelled` also ends a wait for the next readout
     # A later gadget's time limit for a frame, which earlier steps count towards.
     deadline_s: float | None = field(default=None, init=False)
     _ended: bool = field(default=False, init=False, repr=False)
@@ -99,11 +100,12 @@ class Context:
         Items may be worked on side by side or on another machine, so `work` must be picklable and must not
         hold the context. `items` is read in another thread; what it raises is raised here, after the results
         before it. An item waits until there is memory for it: `peak_bytes(item)`, or else what reconstructing the
-        frames in it takes. With `brief`, the caller's own thread reads the first item, and also works on it if
+        frames in it takes. With `brief`, the caller's own thread may read the first item, and also work on it if
         `brief(item)`; that saves a millisecond or two, but such work can be stopped only when it calls `progress`.
         """
         reserve = partial(self.memory.reserve, peak_bytes=peak_bytes)
-        brief = brief if is_local(self.executor) else None
+        # Only a feeder thread can be left behind, waiting for a scanner that is silent.
+        brief = brief if self.input_stops and is_local(self.executor) else None
         results = OrderedMap(self.executor, work, items, partial(self.progress, step), self.check, reserve, brief)
         self._feeders.append(results.feeder)
         return iter(results)

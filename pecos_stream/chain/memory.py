@@ -25,7 +25,7 @@ _CHECK_S = 0.1  # how soon a wait notices that the scan was cancelled
 _STEP_BYTES = 4 * MIB  # gathered samples are booked in such steps, so that a readout costs next to nothing
 _CHEAP_PIXELS = 1 << 18  # a frame below 512² costs little, so it gets its image however few its samples
 _TIGHT = 1 / 8  # of the budget; before a larger claim, what other threads have freed goes back to the system
-_SMALL_BYTES = 32 * MIB
+_SMALL_BYTES = 32 * MIB  # about a slice of 256² with 16 coils, which takes a few tenths of a second
 _DEEPEST = 3  # levels of tuples and lists searched for frames
 
 _changed = Condition()  # reentrant: an abandoned chain may be collected in a thread that holds it

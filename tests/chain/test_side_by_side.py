@@ -141,9 +141,9 @@ def thread_of(item, progress):
 
 @pytest.mark.parametrize("brief", [True, False])
 def test_only_a_brief_first_item_is_worked_on_by_the_reader(brief):
-    threads = list(context().map("step", thread_of, range(3), brief=lambda item: brief))
+    threads = list(context(input_stops=True).map("step", thread_of, range(3), brief=lambda item: brief))
     assert [thread is threading.current_thread() for thread in threads] == [brief, False, False]
-    assert not list(context().map("step", thread_of, [], brief=lambda item: brief))
+    assert not list(context(input_stops=True).map("step", thread_of, [], brief=lambda item: brief))
 
 
 def test_a_brief_item_that_lasts_does_not_hold_up_the_next():
@@ -157,7 +157,7 @@ def test_a_brief_item_that_lasts_does_not_hold_up_the_next():
             if second_done.wait(0.01):
                 return item
 
-    assert list(context().map("step", work, range(2), brief=lambda item: True)) == [0, 1]
+    assert list(context(input_stops=True).map("step", work, range(2), brief=lambda item: True)) == [0, 1]
 
 
 def test_a_brief_item_that_fails_gives_its_memory_back():
@@ -166,10 +166,28 @@ def test_a_brief_item_that_fails_gives_its_memory_back():
 
     limits, whole = Limits(memory_bytes=1000), {"peak_bytes": lambda item: 1000, "brief": lambda item: True}
     with pytest.raises(ValueError, match="faulty"):
-        list(context(limits=limits).map("step", work, range(2), **whole))
+        list(context(input_stops=True, limits=limits).map("step", work, range(2), **whole))
     waits = []
-    later = context(limits=limits, report=lambda report: (waits.append(report), later.cancelled.set()))
+    later = context(
+        input_stops=True, limits=limits, report=lambda report: (waits.append(report), later.cancelled.set())
+    )
     assert (list(later.map("step", same, [7], **whole)), waits) == ([7], [])
+
+
+def test_a_built_in_chain_is_cancelled_while_its_first_readout_is_awaited():
+    released, spoke = Event(), Event()
+    scan = Context(sim.simulate(sim.shepp_logan(), sim.cartesian(8)).header)
+
+    def silent():
+        scan.cancelled.set()
+        released.wait(PATIENCE_S)
+        spoke.set()
+        yield from ()
+
+    with pytest.raises(Cancelled):
+        list(Catalog().named("fft").run(silent(), scan))
+    assert not spoke.is_set()
+    released.set()
 
 
 def test_a_long_scan_does_not_hold_up_another():

@@ -167,7 +167,9 @@ class Session:
             return
         notes = list(adapted.notes)
         chain = setup.fixed_chain or incoming.request.chain(setup.catalog, setup.default_chain, notes.append)
-        context = Context(header, self._report, setup.limits, self._cancelled, executor=setup.executor)
+        context = Context(
+            header, self._report, setup.limits, self._cancelled, executor=setup.executor, input_stops=True
+        )
         self._chain_name, self._context, self._reply = chain.name, context, adapted.reply
         self._feed = setup.observer(self._number, chain.name) if setup.observer else None
         for note in notes:
