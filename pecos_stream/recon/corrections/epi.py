@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complex, Real
+from ..model.samples import speeds
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def _profiles(lines: Complex, k: Real) -> Complex:
     """Σ |dk|·s·exp(2πi·k·x) for `[line, sample]`, at x = (j - n // 2) / n."""
     import finufft
 
-    weighted = np.ascontiguousarray(lines * np.abs(np.gradient(k)), complex)
+    weighted = np.ascontiguousarray(lines * speeds(k), complex)
     angle = (2 * np.pi / len(k) * k.astype(float) + np.pi) % (2 * np.pi) - np.pi
     profiles: Complex = finufft.nufft1d1(angle, weighted, len(k), eps=1e-5, isign=1, nthreads=1)
     return profiles.reshape(lines.shape)

@@ -15,6 +15,7 @@ from .dct import Eight, Four, store8
 from .simd import TIMES_I, WIDTH, Lanes, inline, kernel, load, prefetch, spread, store, swapped, zipped
 
 COLUMNS = WIDTH // 2
+NO_GAINS = np.zeros(0, np.float32)  # for `transform`
 _CACHED = 1 << 17  # floats in an array that is likely to be in the cache
 _IN_ORDER = np.arange(COLUMNS)
 _SIN_3 = float(np.sin(2 * np.pi / 3))

@@ -9,11 +9,10 @@ import numpy as np
 
 from ..arrays import Array, Complex, Real, Shape
 from ..kernels.cores import checkpoint, is_large, share_out
-from ..kernels.fft import COLUMNS, fast_length, plan, transform
+from ..kernels.fft import COLUMNS, NO_GAINS, fast_length, plan, transform
 from ..kernels.simd import WIDTH, aligned, blank
 
 _FLAT = 2e-4
-_NO_GAINS = np.zeros(0, np.float32)
 
 
 def lags(pixels: int, periodic: bool) -> Real:
@@ -90,8 +89,8 @@ class Convolution:
                 gains = _tiled(np.broadcast_to(transfer * scale, sizes), axis)
                 there.append(_Pass(source, pixels, target, pixels, (*way, True, gains, True), tiles))
             else:
-                there.append(_Pass(source, pixels, made, kept, (*way, True, _NO_GAINS, False), tiles))
-                back.append(_Pass(made, kept, target, pixels, (*way, False, _NO_GAINS, True), tiles))
+                there.append(_Pass(source, pixels, made, kept, (*way, True, NO_GAINS, False), tiles))
+                back.append(_Pass(made, kept, target, pixels, (*way, False, NO_GAINS, True), tiles))
                 self._floats.append(2 * prod(sizes))
         self._passes, self._gain = there + back[::-1], np.float32(transfer.flat[0])
         self._largest = max([prod(shape), *(floats // 2 for floats in self._floats)])

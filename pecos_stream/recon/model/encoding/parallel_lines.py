@@ -28,18 +28,14 @@ class LineEncoding(Encoding):
         across = np.concatenate([[f.kz[f.z], f.ky[f.y]] for f in families], axis=1)
         cells = np.array([[self._cells(0)], [self._cells(1)]])
         resolved = self.grid.holds(across[0], 0) * self.grid.holds(across[1], 1)
-        areas, held = (
-            np.minimum(cell_areas(across * cells, resolved.astype(np.float32)), 1),
-            (across * cells)[:, resolved],
-        )
+        in_cells = across * cells
+        areas, held = _areas(in_cells, resolved), in_cells[:, resolved]
         mirrored = np.concatenate([held, -held], axis=1)
         self.covered = _covered(held, areas)
-        self.filled = _covered(mirrored, np.minimum(cell_areas(mirrored, np.ones(mirrored.shape[1])), 1))
-        areas, ends = (
-            (areas / cells.prod()).astype(np.float32),
-            accumulate((len(f.members) for f in families), initial=0),
-        )
-        self._across = [areas[start:stop] for start, stop in pairwise(ends)]
+        self.filled = _covered(mirrored, _areas(mirrored, np.ones(mirrored.shape[1])))
+        weights = (areas / cells.prod()).astype(np.float32)
+        ends = accumulate((len(f.members) for f in families), initial=0)
+        self._across = [weights[start:stop] for start, stop in pairwise(ends)]
         self._along = [self._lengths(f) for f in families]
         self._waves = [[waves(k, grid.positions(a)) for a, k in enumerate((f.kz, f.ky, f.kx))] for f in families]
         parts = list(zip(families, self._across, self._along, strict=True))
@@ -131,6 +127,11 @@ def _places(lines: Lines, starts: Array) -> Array:
     """Where the lines' samples lie in `KSpace.data`, each line in the order of `lines.kx`."""
     along = np.arange(len(lines.kx))
     return np.asarray(starts[lines.members, None] + np.where(lines.backward[:, None], along[::-1], along)).ravel()
+
+
+def _areas(across: Real, used: Array) -> Real:
+    """A line stands for one cell at most."""
+    return np.asarray(np.minimum(cell_areas(across, used), 1))
 
 
 def _covered(across: Real, areas: Real) -> float:

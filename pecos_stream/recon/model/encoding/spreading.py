@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, is_large, share_out
-from ...kernels.fft import COLUMNS, fast_length, plan, transform
+from ...kernels.fft import COLUMNS, NO_GAINS, fast_length, plan, transform
 from ...kernels.simd import ONES, WIDTH, Lanes, aligned, blank, inline, kernel, load, prefetch, spread, store
 
 _TAPS, _OVERSAMPLING = 6, 1.4  # they err by 1e-4 of the image's norm
@@ -21,7 +21,6 @@ _GROUP = 2048  # samples of a bin that are summed together, at most
 _SHARES = 4  # of a large scan, however many cores there are
 _PART = 512  # groups between checkpoints, some 50 ms
 _LOWER = np.repeat(np.array([1, 0], np.float32), COLUMNS)
-_NO_GAINS = np.zeros(0, np.float32)
 _NO_VALUES = np.zeros(0, np.complex64)
 
 
@@ -229,7 +228,7 @@ def _transformed(cells: Complex, axis: int, period: int, pixels: Array, alone: b
 
     def work(start: int, stop: int) -> None:
         spare = np.empty(WIDTH * (period + 1), np.float32)
-        transform(*arrays, inner, chosen.radices, chosen.roots, False, _NO_GAINS, True, spare, start, stop)
+        transform(*arrays, inner, chosen.radices, chosen.roots, False, NO_GAINS, True, spare, start, stop)
 
     share_out(work, -(-cells.size // (COLUMNS * len(along))), cells.size if alone else 0)
     return np.asarray(made)

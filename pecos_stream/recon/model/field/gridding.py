@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import checkpoint, cores, share_out
-from ...kernels.fft import COLUMNS, fast_length, plan, transform
+from ...kernels.fft import COLUMNS, NO_GAINS, fast_length, plan, transform
 from ...kernels.simd import TIMES_I, WIDTH, aligned, cos_sin, kernel, load, padded, spread, store, swapped
 from ..encoding.spreading import kaiser_bessel
 from ..grid import Grid
@@ -20,7 +20,6 @@ from ..grid import Grid
 _K_TAPS, _K_OVERSAMPLING = 4, 4 / 3
 _TIME_TAPS, _TIME_OVERSAMPLING = 5, 1.2
 _SHARED_PIXELS = 1 << 20  # in the work spaces of further cores, at 400 bytes each
-_NO_GAINS = np.zeros(0, np.float32)
 
 
 def _gridding(places: Real, conjugate: Real, taps: int, oversampling: float) -> tuple[Array, Real, Real]:
@@ -201,7 +200,7 @@ class Gridding:
                 tiles, inner = prod(shape) // shape[axis], COLUMNS * prod(shape[axis + 1 :])
                 arrays = here[: WIDTH * tiles * len(rows_in)], rows_in, there[: WIDTH * tiles * len(rows_out)], rows_out
                 chosen = self._plans[axis]
-                transform(*arrays, inner, chosen.radices, chosen.roots, not back, _NO_GAINS, back, spare, 0, tiles)
+                transform(*arrays, inner, chosen.radices, chosen.roots, not back, NO_GAINS, back, spare, 0, tiles)
                 here, there, shape[axis] = there, here, len(rows_out)
             if back:
                 _turn(here[: len(made)], self._field, -instant.time_s, True, made, spare)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Array, Complex, Real
 from ...kernels.cores import share_out
-from ...kernels.fft import COLUMNS, Plan, plan, transform
+from ...kernels.fft import COLUMNS, NO_GAINS, Plan, plan, transform
 from ...kernels.simd import WIDTH, aligned, inline, kernel
 
 _BLOCK = 1 << 15  # pixels warped at a time, so that they stay in the cache
@@ -103,7 +103,7 @@ def _transformed(rows: Complex, places_in: Array, places_out: Array, chosen: Pla
     made, spare = np.empty((len(rows), len(places_out)), np.complex64), aligned(WIDTH * (len(chosen.frequencies) + 1))
     arrays = rows.view(np.float32).ravel(), places_in, made.view(np.float32).ravel(), places_out
     transform(
-        *arrays, 1, chosen.radices, chosen.roots, forward, spare[:0], not forward, spare, 0, -(-len(rows) // COLUMNS)
+        *arrays, 1, chosen.radices, chosen.roots, forward, NO_GAINS, not forward, spare, 0, -(-len(rows) // COLUMNS)
     )
     return made
 
