@@ -15,8 +15,9 @@ from pecos_stream.mrd.readout import Readout, calibration_only
 from pecos_stream.mrd.runs import ReadoutRun, Readouts, cut
 from pecos_stream.recon.model.kspace import Samples
 
+from .columns import Third
 from .from_counters import Lines, Spirals
-from .from_trajectory import Stored, Third
+from .from_trajectory import Stored
 from .line_counter import numbered
 from .non_finite import finite_runs, is_finite
 from .off_centre import Demodulated, OffCentre
